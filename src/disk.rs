@@ -48,6 +48,37 @@ pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
     sync_parent(path)
 }
 
+/// Appends `bytes`, and if they are many keeps them out of the page cache, where copying them costs more than the disk
+/// does. What the file system does not take that way is written as usual. The caller syncs.
+pub fn write_past_cache(file: &mut File, bytes: &[u8]) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    let bytes = write_direct(file, bytes)?;
+    file.write_all(bytes)
+}
+
+/// Returns what is left to write.
+#[cfg(target_os = "linux")]
+fn write_direct<'a>(file: &mut File, mut bytes: &'a [u8]) -> io::Result<&'a [u8]> {
+    use rustix::fs::{OFlags, fcntl_setfl};
+    /// The buffer, the place and the length must be multiples of the disk's block.
+    const BLOCK: usize = 4096;
+    const STEP: usize = 1 << 20;
+
+    if bytes.len() < STEP / 4 || fcntl_setfl(&*file, OFlags::DIRECT).is_err() {
+        return Ok(bytes);
+    }
+    let mut buffer = vec![0; bytes.len().min(STEP) + BLOCK];
+    let start = buffer.as_ptr().addr().wrapping_neg() % BLOCK;
+    while bytes.len() >= BLOCK {
+        let step = &mut buffer[start..][..(bytes.len() / BLOCK * BLOCK).min(STEP)];
+        step.copy_from_slice(&bytes[..step.len()]);
+        let Ok(written @ 1..) = file.write(step) else { break };
+        bytes = &bytes[written..];
+    }
+    fcntl_setfl(&*file, OFlags::empty())?;
+    Ok(bytes)
+}
+
 /// Turns "no such file" into `None`.
 pub fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
@@ -60,4 +91,20 @@ pub fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 pub fn scratch(folder: &Path) -> io::Result<File> {
     make_private_folder(folder)?;
     tempfile::tempfile_in(folder)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn writes_past_the_cache_give_the_same_file_at_any_length_and_place() {
+        let bytes: Vec<u8> = (0..3u32 << 20).map(|at| (at % 251) as u8).collect();
+        for first in [0, 1, 4096, 256 << 10, (256 << 10) + 1, (1 << 20) + 4095, 2 << 20] {
+            let mut file = tempfile::NamedTempFile::new().unwrap();
+            write_past_cache(file.as_file_mut(), &bytes[..first]).unwrap();
+            write_past_cache(file.as_file_mut(), &bytes[first..]).unwrap();
+            assert!(std::fs::read(file.path()).unwrap() == bytes, "after {first} bytes");
+        }
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path as FilePath, PathBuf};
 use std::sync::Arc;
@@ -37,7 +37,7 @@ impl ObjectStore for Local {
         let (path, replace) = (self.0.path_to_filesystem(location)?, options.mode == PutMode::Overwrite);
         // Callers wait on threads of their own, or on a runtime that hands its other tasks on.
         match tokio::task::block_in_place(|| {
-            write(&path, |file| payload.iter().try_for_each(|part| file.write_all(part)), replace)
+            write(&path, |file| payload.iter().try_for_each(|part| disk::write_past_cache(file, part)), replace)
         }) {
             Ok(true) => Ok(PutResult { e_tag: None, version: None }),
             Ok(false) => Err(Error::AlreadyExists { path: location.to_string(), source: "the file exists".into() }),
