@@ -20,9 +20,10 @@ use crate::mllp::codec::{Codec, END, Frame};
 use crate::sources::capture;
 use crate::spool::reader;
 use crate::spool::record::{Epoch, Format, HEAD, Record};
-use crate::tables::cells::{Cells, Type};
+use crate::tables::cells::{Cells, Mark, PREFIX};
 use crate::tables::declaration::Declarations;
 use crate::tables::rows::{Input, Meta};
+use crate::tables::types::Type;
 use crate::tables::{Conventions, Role, Table, Tables};
 use crate::value::datetime::Calendar;
 use crate::x12::{check, redact::Redaction, split};
@@ -203,12 +204,13 @@ fn check_reply(header: Option<&Header<'_>>, fault: Option<&Fault>) {
 
 fn count_rows(table: &Table, input: &Input<'_>) -> usize {
     let mut rows = 0;
-    let mut sink = |columns: Vec<Cells>| -> anyhow::Result<()> {
+    let mut sink = |columns: &mut [Cells]| -> anyhow::Result<()> {
         assert_eq!(columns.len(), table.columns.len());
         columns.iter().for_each(|cells| check_cells(cells, columns[0].len()));
         let of = |meta| table.columns.iter().position(|column| column.meta == Some(meta)).map(|at| &columns[at]);
         if let (Some(bytes), Some(text)) = (of(Meta::Bytes), of(Meta::Text)) {
-            assert_eq!(if bytes.valid[0] { &bytes.bytes } else { &text.bytes }, input.record.payload);
+            let stored = bytes.stored().chain(text.stored()).next();
+            assert_eq!(stored.map_or(&[][..], |value| &value[PREFIX..]), input.record.payload);
         }
         rows += columns[0].len();
         Ok(())
@@ -220,22 +222,14 @@ fn count_rows(table: &Table, input: &Input<'_>) -> usize {
     rows
 }
 
-/// What Arrow asks of a column.
+/// What Arrow and Parquet ask of a column.
 fn check_cells(cells: &Cells, rows: usize) {
     assert_eq!(cells.len(), rows);
-    match cells.kind {
-        Type::Text | Type::Binary => {
-            assert!(cells.offsets.len() == rows + 1 && cells.offsets[rows] as usize == cells.bytes.len());
-            let is_text = |row| std::str::from_utf8(&cells.bytes[cells.span(row)]).is_ok();
-            assert!(cells.kind == Type::Binary || (0..rows).all(is_text));
-        }
-        Type::List(_) => {
-            assert!(cells.offsets.len() == rows + 1 && cells.offsets.is_sorted());
-            check_cells(&cells.children[0], cells.offsets[rows] as usize);
-        }
-        Type::Struct(_) => cells.children.iter().for_each(|field| check_cells(field, rows)),
-        _ => assert_eq!(cells.numbers.len(), rows),
-    }
+    assert_eq!(cells.stored().count(), cells.marks.iter().filter(|mark| **mark == Mark::New).count());
+    assert_eq!(cells.stored().map(<[u8]>::len).sum::<usize>(), cells.values.len());
+    assert!(cells.rows().zip(&cells.marks).all(|(value, mark)| value.is_none() == (*mark == Mark::Null)));
+    assert!(cells.kind != Type::Text || cells.stored().all(|value| std::str::from_utf8(&value[PREFIX..]).is_ok()));
+    cells.children.iter().for_each(|child| check_cells(child, cells.spans().last().map_or(0, |span| span.end)));
 }
 
 /// Reads `bytes` as a segment, each byte of which must be reported once, as a record or as damage.

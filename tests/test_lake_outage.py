@@ -1,9 +1,14 @@
 """The ACK never waits for the lake, and the lake catches up by itself."""
 
+import base64
+import random
 import select
+
+import pytest
 
 from harness import adt, frame, raw_messages, wait_until
 from harness.outage import unwritable
+from harness.rules import rule
 
 PADDING = "NTE|1||" + "x" * 50_000
 
@@ -49,6 +54,41 @@ def test_one_stuck_table_holds_up_no_other(serve):
         gateway.lake.wait_for("segments", 8)
 
     assert [row["message_control_id"] for row in gateway.lake.wait_for("adt", 2)] == ["1", "2"]
+
+
+@pytest.mark.parametrize("table", ["adt", "raw"])
+def test_under_load_a_stuck_table_is_left_behind_and_joins_the_others_again(serve, table):
+    gateway = serve(batch_size="5MiB", flush_interval="2s")
+    messages = [adt(f"{number:04}", PADDING) for number in range(1400)]
+    gateway.send(*messages[:200])
+    gateway.lake.wait_for(table, 100)
+    with unwritable(gateway.data / f"lake/bronze_hl7v2_{table}"):
+        gateway.send(*messages[200:1000])
+        wait_until(lambda: gateway.lake.count("segments", "segment_name = 'MSH'") == 1000, "the other tables")
+    gateway.send(*messages[1000:])
+    wait_until(lambda: gateway.lake.count(table) >= 1400, "the table to catch up")
+    gateway.stop()
+
+    ids = [f"{number:04}" for number in range(1400)]
+    assert gateway.lake.column("adt", "message_control_id") == gateway.lake.column("raw", "message_control_id") == ids
+    assert gateway.lake.column("segments", "message_control_id", "segment_name = 'MSH'") == ids
+
+
+def test_rows_that_were_built_ahead_and_given_up_leave_no_file_behind(serve):
+    gateway = serve(rule("never", "segments", "message_control_id <> 'first'", "fail"))
+    document = base64.b64encode(random.Random(1).randbytes(26 << 20)).decode()
+    gateway.send(adt("first"))
+    wait_until(lambda: stuck(gateway, "bronze_hl7v2_segments"), "a failed delivery")
+    gateway.send(adt("large", f"NTE|1||{document}"))
+    gateway.lake.wait_for("adt", 2)
+    errors = gateway.metrics().total("table_errors_total", table="bronze_hl7v2_segments")
+    wait_until(lambda: gateway.metrics().total("table_errors_total", table="bronze_hl7v2_segments") > errors, "a retry")
+    assert list((gateway.data / "lake/bronze_hl7v2_segments").rglob("part-*")) == []
+
+    gateway.kill()
+    gateway.config = None
+    gateway.start().stop()
+    assert gateway.lake.column("segments", "fields[4]", "segment_name = 'NTE'") == [document]
 
 
 def test_a_gateway_stops_and_starts_while_the_lake_is_away(serve):

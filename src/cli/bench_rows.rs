@@ -19,7 +19,7 @@ use crate::tables::rows::Input;
 const CORE_TABLES: [&str; 10] =
     ["raw", "quarantine", "adt", "orm", "oru", "oru_observations", "siu", "siu_resources", "vxu", "vxu_vaccinations"];
 
-/// As in the gateway, each table in turn reads a batch that is larger than the processor's nearest caches.
+/// As in the gateway, the tables start anew with each batch, which is larger than the processor's nearest caches.
 const BATCH: u64 = 10_000;
 
 #[derive(clap::Args)]
@@ -54,15 +54,17 @@ fn time_batch(messages: &[String], tables: &[Arc<Table>], rules: &Rules) -> anyh
         let record = message.candidate(message.verdict(rules).0.as_ref(), None, origin, FILES).record;
         inputs.push(Input { epoch: Epoch(1), record, source_file: "hl7v2/2025/01/06/batch.hl7", verdict: None });
     }
-    let mut sink = |chunk: Vec<Cells>| -> anyhow::Result<()> {
+    let mut sink = |chunk: &mut [Cells]| -> anyhow::Result<()> {
         black_box(chunk);
         Ok(())
     };
     let start = Instant::now();
-    for table in tables {
-        let mut builder = table.builder();
-        inputs.iter().try_for_each(|input| builder.add(input, &mut sink))?;
-        builder.finish(&mut sink)?;
+    let mut builders: Vec<_> = tables.iter().map(|table| table.builder()).collect();
+    for input in &inputs {
+        tables[0].parse(input, |parsed| {
+            builders.iter_mut().try_for_each(|builder| builder.add_parsed(input, parsed, &mut sink))
+        })?;
     }
+    builders.into_iter().try_for_each(|builder| builder.finish(&mut sink))?;
     Ok(start.elapsed())
 }

@@ -2,9 +2,9 @@
 
 use std::io::{BufWriter, Write};
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use anyhow::Context;
-use deltalake::arrow::array::RecordBatch;
 
 use super::output;
 use crate::config::flags::Flags;
@@ -13,10 +13,12 @@ use crate::hl7::charset::Charset;
 use crate::hl7::listing;
 use crate::hl7::message::Message;
 use crate::lake::expectations::{Expectations, Judge};
+use crate::lake::schema;
 use crate::sources::{files, load};
 use crate::spool::journal::Verdict;
 use crate::spool::record::{Epoch, Format, Record};
 use crate::store::Stores;
+use crate::tables::cells::Cells;
 use crate::tables::rows::{Input, Meta};
 use crate::tables::{Role, Table};
 use crate::text::{clip, printable};
@@ -83,7 +85,7 @@ fn values(record: &Record<'_>) -> Vec<(String, String)> {
     }
 }
 
-fn judge(input: &Input<'_>, judges: &[Expectations]) -> anyhow::Result<Option<Verdict>> {
+fn judge(input: &Input<'_>, judges: &[Arc<Expectations>]) -> anyhow::Result<Option<Verdict>> {
     let mut judge = Judge::new(judges);
     judge.add(input)?;
     Ok(judge.finish()?.0.into_values().next())
@@ -95,8 +97,8 @@ fn rows(input: &Input<'_>, table: &Table, expectations: &Expectations, out: &mut
         return Ok(());
     }
     let (mut rows, mut number) = (expectations.rows(), 0);
-    let mut show = |batch: &RecordBatch| {
-        for row in output::cells(batch)? {
+    let mut show = |columns: &[Cells]| {
+        for row in output::cells(&schema::batch(&schema::arrow_schema(table), columns)?)? {
             number += 1;
             writeln!(out, "\n{}, row {number}", table.name)?;
             let own =

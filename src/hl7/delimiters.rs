@@ -86,24 +86,6 @@ pub fn cut(text: &str, delimiter: char) -> (&str, Option<&str>) {
     }
 }
 
-/// A bit for each of up to 64 bytes that equals `wanted`, found eight at a time.
-#[inline]
-pub fn positions(bytes: &[u8], wanted: u8) -> u64 {
-    const ONES: u64 = u64::MAX / 255;
-    let in_word = |word: &[u8; 8]| {
-        let differing = u64::from_le_bytes(*word) ^ (ONES * u64::from(wanted));
-        let equal = !(((differing & (ONES * 0x7F)) + ONES * 0x7F) | differing) >> 7 & ONES;
-        // The product gathers the low bit of each byte in the top byte.
-        equal.wrapping_mul(0x0102_0408_1020_4080) >> 56
-    };
-    let (words, rest) = bytes.as_chunks::<8>();
-    let last = match bytes.last_chunk() {
-        Some(word) => in_word(word) >> (8 - rest.len()),
-        None => rest.iter().rev().fold(0, |hits, byte| hits << 1 | u64::from(*byte == wanted)),
-    };
-    words.iter().rev().fold(last, |hits, word| hits << 8 | in_word(word))
-}
-
 /// The piece at `index`, from 0; empty where there is none.
 #[inline]
 pub fn nth(text: &str, delimiter: char, index: usize) -> &str {
@@ -132,15 +114,6 @@ mod tests {
         assert_eq!(Delimiters::from_line("MSH|^~\\\\&|A"), Some(Delimiters::STANDARD));
         for bad in ["MSH|^|A", "MSH||A", "MSH|LAB|A", "MSH|^~\\&#!|A", "MSH|^^\\&|A", "MSH", "MSHé^~"] {
             assert_eq!(Delimiters::from_line(bad), None, "{bad}");
-        }
-    }
-
-    #[test]
-    fn positions_are_found_at_every_length() {
-        let text = "||a|}ü|\u{7f}|||bcdefghijk|".repeat(4);
-        for bytes in (0..=64).map(|length| &text.as_bytes()[..length]) {
-            let expected = bytes.iter().enumerate().map(|(at, byte)| u64::from(*byte == b'|') << at).sum::<u64>();
-            assert_eq!(positions(bytes, b'|'), expected);
         }
     }
 }

@@ -103,14 +103,14 @@ impl Segment<'_> {
     /// One field, as sent. To read several, split once.
     pub fn field(&self, number: usize, delimiters: &Delimiters) -> &str {
         match number {
-            1 if self.declares_delimiters() => self.text.get(3..4).unwrap_or(""),
+            1 if self.declares_delimiters() => self.text.matches(delimiters.field).next().unwrap_or(""),
             2.. if self.declares_delimiters() => nth(&self.text, delimiters.field, number - 1),
             _ => nth(&self.text, delimiters.field, number),
         }
     }
 
     pub fn declares_delimiters(&self) -> bool {
-        matches!(&self.name, b"MSH" | b"BHS" | b"FHS")
+        names::declares_delimiters(self.name)
     }
 }
 

@@ -7,6 +7,7 @@ pub(crate) mod delimiters;
 pub(crate) mod escape;
 pub(crate) mod group;
 pub(crate) mod header;
+pub(crate) mod index;
 pub(crate) mod listing;
 pub(crate) mod message;
 pub(crate) mod names;

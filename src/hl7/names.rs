@@ -21,6 +21,10 @@ pub fn is_well_formed(name: Name) -> bool {
     name[0].is_ascii_uppercase() && name[1..].iter().all(|b| b.is_ascii_uppercase() || b.is_ascii_digit())
 }
 
+pub fn declares_delimiters(name: Name) -> bool {
+    matches!(&name, b"MSH" | b"BHS" | b"FHS")
+}
+
 pub fn parse(text: &str) -> Option<Name> {
     Name::try_from(text.to_ascii_uppercase().as_bytes()).ok().filter(|name| is_well_formed(*name))
 }

@@ -46,6 +46,11 @@ impl Erased {
         self.0.read().is_empty()
     }
 
+    /// It only grows.
+    pub fn len(&self) -> usize {
+        self.0.read().len()
+    }
+
     pub fn contains(&self, hash: &[u8; 32]) -> bool {
         self.0.read().contains(hash)
     }

@@ -15,8 +15,8 @@ use crate::tables::{Role, Table};
 use crate::value::datetime::{day_of, now_micros};
 
 pub const RAW_FILES: &str = "raw_files";
-/// A table that is behind takes several batches in one commit, up to so many bytes of the spool.
-const MOST_BYTES: u64 = 64 << 20;
+/// A reader that is behind is given batches until they hold so many bytes of the spool.
+const MOST_BYTES: u64 = 56 << 20;
 
 pub struct Batch {
     pub segment: Arc<Segment>,
@@ -85,6 +85,12 @@ impl Backlog {
 
     pub fn end(&self) -> u64 {
         self.state.lock().end()
+    }
+
+    /// The batches from `place` on, all of one epoch and one day, until they hold `bytes`. `None` if they are gone.
+    pub fn run(&self, place: u64, bytes: u64) -> Option<Vec<Arc<Batch>>> {
+        let state = self.state.lock();
+        (place >= state.first).then(|| state.run(place, bytes))
     }
 
     pub fn set_unsealed_since(&self, received: Option<i64>) {
@@ -199,13 +205,12 @@ impl Cursor {
         };
         self.backlog.arrived.wait_while(&mut state, idle);
         let reader = &state.readers[self.index];
-        let key = |batch: &Batch| (batch.segment.epoch, day_of(batch.seal.received));
-        let (first, mut bytes) = (state.from(reader.next).next().map(|batch| key(batch)), 0);
-        let fits = |batch: &&Arc<Batch>| {
-            bytes += batch.bytes();
-            !reader.let_go && Some(key(batch)) == first && (bytes <= MOST_BYTES || bytes == batch.bytes())
-        };
-        (!state.stopped).then(|| state.from(reader.next).take_while(fits).cloned().collect())
+        (!state.stopped).then(|| if reader.let_go { Vec::new() } else { state.run(reader.next, MOST_BYTES) })
+    }
+
+    /// The place of its next batch.
+    pub fn place(&self) -> u64 {
+        self.backlog.state.lock().readers[self.index].next
     }
 
     pub fn is_idle(&self) -> bool {
@@ -253,14 +258,29 @@ impl Cursor {
 }
 
 impl Batch {
-    fn bytes(&self) -> u64 {
+    pub fn bytes(&self) -> u64 {
         self.seal.bytes.end - self.seal.bytes.start
+    }
+
+    /// Whether it has a record of a type that the table reads.
+    pub fn concerns(&self, table: &Table) -> bool {
+        self.seal.kinds.iter().any(|(format, kind)| table.reads(*format, *kind))
     }
 }
 
 impl State {
     fn end(&self) -> u64 {
         self.first + self.batches.len() as u64
+    }
+
+    fn run(&self, place: u64, most_bytes: u64) -> Vec<Arc<Batch>> {
+        let key = |batch: &Arc<Batch>| (batch.segment.epoch, day_of(batch.seal.received));
+        let (first, mut bytes) = (self.from(place).next().map(key), 0);
+        let fits = |batch: &&Arc<Batch>| {
+            bytes += batch.bytes();
+            Some(key(batch)) == first && bytes - batch.bytes() < most_bytes
+        };
+        self.from(place).take_while(fits).cloned().collect()
     }
 
     fn from(&self, place: u64) -> impl Iterator<Item = &Arc<Batch>> {

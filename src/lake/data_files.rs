@@ -29,7 +29,7 @@ use crate::value::datetime::{date_of, now_micros};
 
 /// A file is built in memory, so this also bounds what a writer holds.
 pub const TARGET_BYTES: usize = 32 << 20;
-const ROW_GROUP_BYTES: usize = 8 << 20;
+pub const ROW_GROUP_BYTES: usize = 8 << 20;
 /// Few enough that a query for one patient reads little else.
 const SORTED_GROUP_ROWS: usize = 8192;
 const READ_BYTES: u64 = 1 << 20;
@@ -42,11 +42,17 @@ pub enum Stage {
     Sorted,
 }
 
-/// Writes the rows of one day as one file or more.
-pub struct Writer {
-    table: Arc<Table>,
+/// Where a table's files go, and which columns they have.
+#[derive(Clone)]
+pub struct Files {
+    pub table: Arc<Table>,
     store: Store,
-    schema: SchemaRef,
+    pub schema: SchemaRef,
+}
+
+/// Writes rows of one day that were read from other files, as one file or more.
+pub struct Writer {
+    files: Files,
     day: i32,
     stage: Stage,
     open: Option<ArrowWriter<Vec<u8>>>,
@@ -61,24 +67,68 @@ impl Stage {
             other => Self::Level(other.strip_prefix('L').and_then(|level| level.parse().ok()).unwrap_or(0)),
         }
     }
+
+    pub fn options(self, table: &Table) -> ArrowWriterOptions {
+        // Fresh files are soon rewritten, so they get the quicker codec.
+        let codec = if self == Stage::Level(0) { Compression::SNAPPY } else { Compression::ZSTD(ZstdLevel::default()) };
+        let mut properties =
+            WriterProperties::builder().set_compression(codec).set_statistics_enabled(EnabledStatistics::None);
+        // Our own pages come without an index, and a file has one for all its columns or for none.
+        properties = properties.set_offset_index_disabled(self == Stage::Level(0));
+        if self == Stage::Sorted {
+            properties = properties.set_max_row_group_row_count(Some(SORTED_GROUP_ROWS));
+        }
+        for name in stats_columns(table) {
+            properties = properties.set_column_statistics_enabled(name.into(), EnabledStatistics::Chunk);
+        }
+        for column in
+            table.columns.iter().filter(|column| matches!(column.meta, Some(Meta::Text | Meta::Bytes | Meta::Hash)))
+        {
+            properties = properties.set_column_dictionary_enabled(column.name.as_str().into(), false);
+        }
+        // A segment's fields outnumber all other values together, and a dictionary of them costs more than it saves.
+        for column in table.columns.iter().filter(|column| column.from == "@fields" && self == Stage::Level(0)) {
+            let items = [column.name.as_str(), "list", "element"].map(str::to_owned).to_vec();
+            properties = properties.set_column_dictionary_enabled(items.into(), false);
+        }
+        ArrowWriterOptions::new().with_properties(properties.build()).with_skip_arrow_metadata(true)
+    }
+}
+
+impl Files {
+    pub fn of(log: &Log) -> anyhow::Result<Self> {
+        Ok(Self { table: log.table.clone(), store: log.store.clone(), schema: log.file_schema()? })
+    }
+
+    pub fn upload(&self, day: i32, stage: Stage, metadata: &ParquetMetaData, bytes: Vec<u8>) -> anyhow::Result<Add> {
+        let stage = if let Stage::Level(level) = stage { format!("L{level}") } else { "sorted".to_owned() };
+        let (date, now, size) = (date_of(day), clocks().0, bytes.len() as i64);
+        // The time comes first, so that the order of names is the order of arrival.
+        let path = format!("{PARTITION}={date}/part-{stage}-{now:014x}-{:016x}.parquet", rand::random::<u64>());
+        self.store.put(&path, bytes.into())?;
+        crash::point("data.written");
+        let partition_values = HashMap::from([(PARTITION.to_owned(), Some(date.to_string()))]);
+        let stats = Some(statistics(metadata, &self.schema));
+        Ok(Add { path, partition_values, size, modification_time: now / 1000, stats, ..Add::default() })
+    }
 }
 
 impl Writer {
     pub fn new(log: &Log, day: i32, stage: Stage) -> anyhow::Result<Self> {
-        let (table, store, schema) = (log.table.clone(), log.store.clone(), log.file_schema()?);
-        Ok(Self { table, store, schema, day, stage, open: None, added: Vec::new(), rows: 0 })
+        Ok(Self { files: Files::of(log)?, day, stage, open: None, added: Vec::new(), rows: 0 })
     }
 
     pub fn write(&mut self, batch: &RecordBatch) -> anyhow::Result<()> {
         if batch.num_rows() == 0 {
             return Ok(());
         }
+        let Files { table, schema, .. } = &self.files;
         let writer = match self.open.take() {
             Some(writer) => writer,
-            None => ArrowWriter::try_new_with_options(Vec::new(), self.schema.clone(), self.options())?,
+            None => ArrowWriter::try_new_with_options(Vec::new(), schema.clone(), self.stage.options(table))?,
         };
         let writer = self.open.insert(writer);
-        writer.write(&conform(batch, &self.schema)?)?;
+        writer.write(&conform(batch, schema)?)?;
         self.rows += batch.num_rows() as u64;
         if writer.in_progress_size() >= ROW_GROUP_BYTES {
             writer.flush()?;
@@ -89,65 +139,15 @@ impl Writer {
         Ok(())
     }
 
-    /// Does the last of the encoding, so that `finish` only has to wait for the store.
-    pub fn end_row_group(&mut self) -> anyhow::Result<()> {
-        Ok(self.open.as_mut().map_or(Ok(()), ArrowWriter::flush)?)
-    }
-
     pub fn finish(mut self) -> anyhow::Result<Vec<Add>> {
         self.upload().map(|()| self.added)
     }
 
-    fn options(&self) -> ArrowWriterOptions {
-        // Fresh files are soon rewritten, so they get the quicker codec.
-        let codec =
-            if self.stage == Stage::Level(0) { Compression::SNAPPY } else { Compression::ZSTD(ZstdLevel::default()) };
-        let mut properties =
-            WriterProperties::builder().set_compression(codec).set_statistics_enabled(EnabledStatistics::None);
-        if self.stage == Stage::Sorted {
-            properties = properties.set_max_row_group_row_count(Some(SORTED_GROUP_ROWS));
-        }
-        for name in stats_columns(&self.table) {
-            properties = properties.set_column_statistics_enabled(name.into(), EnabledStatistics::Chunk);
-        }
-        for column in self
-            .table
-            .columns
-            .iter()
-            .filter(|column| matches!(column.meta, Some(Meta::Text | Meta::Bytes | Meta::Hash)))
-        {
-            properties = properties.set_column_dictionary_enabled(column.name.as_str().into(), false);
-        }
-        // A segment's fields outnumber all other values together, and a dictionary of them costs more than it saves.
-        for column in
-            self.table.columns.iter().filter(|column| column.from == "@fields" && self.stage == Stage::Level(0))
-        {
-            let items = [column.name.as_str(), "list", "element"].map(str::to_owned).to_vec();
-            properties = properties.set_column_dictionary_enabled(items.into(), false);
-        }
-        ArrowWriterOptions::new().with_properties(properties.build()).with_skip_arrow_metadata(true)
-    }
-
     fn upload(&mut self) -> anyhow::Result<()> {
         let Some(mut writer) = self.open.take() else { return Ok(()) };
-        let stats = statistics(&writer.finish()?, &self.schema);
-        let bytes = std::mem::take(writer.inner_mut());
+        let (metadata, bytes) = (writer.finish()?, std::mem::take(writer.inner_mut()));
         drop(writer);
-        let stage = if let Stage::Level(level) = self.stage { format!("L{level}") } else { "sorted".to_owned() };
-        let (date, now, size) = (date_of(self.day), clocks().0, bytes.len() as i64);
-        // The time comes first, so that the order of names is the order of arrival.
-        let path = format!("{PARTITION}={date}/part-{stage}-{now:014x}-{:016x}.parquet", rand::random::<u64>());
-        self.store.put(&path, bytes.into())?;
-        crash::point("data.written");
-        let partition_values = HashMap::from([(PARTITION.to_owned(), Some(date.to_string()))]);
-        self.added.push(Add {
-            path,
-            partition_values,
-            size,
-            modification_time: now / 1000,
-            stats: Some(stats),
-            ..Add::default()
-        });
+        self.added.push(self.files.upload(self.day, self.stage, &metadata, bytes)?);
         Ok(())
     }
 }

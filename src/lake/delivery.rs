@@ -5,23 +5,27 @@ use std::sync::mpsc::Sender;
 use std::time::Instant;
 
 use super::backlog::{Batch, Cursor};
-use super::data_files::{Stage, Writer};
+use super::convoy::Seat;
+use super::data_files::Files;
 use super::expectations::{Expectations, Failures};
 use super::log::{Change, Log, Mismatch, Purpose, Setup, until_settled};
+use super::pass::{self, Order, Part};
 use super::pipeline::Pipeline;
-use super::{raw_files, rebuild, silver, upkeep};
+use super::{rebuild, silver, upkeep};
 use crate::monitor::incidents::contained;
 use crate::monitor::metrics::METRICS;
-use crate::spool::journal::{Shelf, Verdict};
-use crate::tables::rows::Input;
-use crate::tables::{Role, Table};
-use crate::value::datetime::day_of;
+use crate::spool::record::Epoch;
+use crate::tables::Table;
 
 pub struct Delivery {
     pipeline: Arc<Pipeline>,
     table: Arc<Table>,
     cursor: Cursor,
-    expectations: Expectations,
+    /// A silver table has none: it merges many batches at once, and in its own time.
+    seat: Option<Seat>,
+    /// The epoch of the standing order, and how many messages had been erased when it was placed.
+    ordered: Option<(Epoch, usize)>,
+    expectations: Arc<Expectations>,
     /// Dropped after any error, since the commit may have landed all the same.
     log: Option<Log>,
     setup: Setup,
@@ -31,6 +35,8 @@ impl Delivery {
     pub fn new(pipeline: Arc<Pipeline>, table: Arc<Table>, cursor: Cursor) -> anyhow::Result<Self> {
         Ok(Self {
             expectations: Expectations::of(&table)?,
+            seat: (!table.is_silver()).then(|| pipeline.convoy.seat(table.clone(), cursor.place())),
+            ordered: None,
             pipeline,
             table,
             cursor,
@@ -52,7 +58,7 @@ impl Delivery {
             outcome = match self.log {
                 None => self.open().map(|log| self.log = Some(log)),
                 Some(_) => match self.cursor.take() {
-                    Some(batches) => contained(|| self.step(&batches)).inspect_err(|_| self.log = None),
+                    Some(batches) => contained(|| self.step(&batches)).inspect_err(|_| self.forget()),
                     None => return,
                 },
             };
@@ -70,41 +76,45 @@ impl Delivery {
 
     fn step(&mut self, batches: &[Arc<Batch>]) -> anyhow::Result<()> {
         if batches.is_empty() {
-            self.log = None;
+            self.forget();
             return self.catch_up();
         }
         if !silver::is_due(&self.pipeline, &self.table, batches) {
             return Ok(());
         }
-        until_settled(|| self.deliver(batches))?;
-        self.cursor.advance(batches.len());
+        let delivered = until_settled(|| self.deliver(batches).inspect_err(|_| self.forget()))?;
+        self.cursor.advance(delivered);
+        if self.ordered.is_none() {
+            self.withdraw();
+        }
         Ok(())
     }
 
-    fn deliver(&mut self, batches: &[Arc<Batch>]) -> anyhow::Result<()> {
-        let wanted =
-            |batch: &&Arc<Batch>| batch.seal.kinds.iter().any(|(format, kind)| self.table.reads(*format, *kind));
-        let batches: Vec<_> = batches.iter().filter(wanted).collect();
-        let Some(last) = batches.last() else { return Ok(()) };
-        let (epoch, started) = (last.segment.epoch, Instant::now());
+    /// Returns how many batches it has passed: fewer than `batches`, or more, as their parts were ready.
+    fn deliver(&mut self, batches: &[Arc<Batch>]) -> anyhow::Result<usize> {
+        let (epoch, started) = (batches[0].segment.epoch, Instant::now());
+        if self.ordered.is_some_and(|(ordered, _)| ordered != epoch) {
+            self.withdraw();
+        }
+        if self.ordered.is_none() && !batches.iter().any(|batch| batch.concerns(&self.table)) {
+            return Ok(batches.len());
+        }
         // The entries that an old log would search for an epoch's position may have been cleaned away.
         let mut log = match self.log.take().and_then(|mut log| log.passed(epoch).ok().map(|_| log)) {
             Some(log) => log,
             None => self.open()?,
         };
-        let passed = log.passed(epoch)?;
-        self.expectations.renew_clock()?;
-        let mut writer = Writer::new(&log, day_of(last.seal.received), Stage::Level(0))?;
-        let failures = self.pipeline.cores.run(|| self.write_rows(&batches, passed, &mut writer))?;
-        let (count, adds) = (writer.rows, writer.finish()?);
-        if count > 0 {
+        let parts = self.parts(&mut log, batches)?;
+        let (taken, delivered) = (parts.len(), parts.iter().map(|part| part.batches).sum());
+        let (mut count, mut adds, mut failures, mut last) = (0, Vec::new(), Vec::new(), None);
+        for part in parts {
+            (count, last) = (count + part.writer.rows, part.last.or(last));
+            adds.extend(part.writer.finish()?);
+            failures.push(part.failures);
+        }
+        if let Some(last) = last.filter(|_| count > 0) {
             let before = log.version;
-            log.commit(Change {
-                purpose: Purpose::Append,
-                adds,
-                removes: Vec::new(),
-                position: Some((epoch, last.seal.last)),
-            })?;
+            log.commit(Change { purpose: Purpose::Append, adds, removes: Vec::new(), position: Some((epoch, last)) })?;
             METRICS.table_rows_total.with_label_values(&[&self.table.name]).inc_by(count);
             METRICS
                 .table_commit_seconds
@@ -112,34 +122,49 @@ impl Delivery {
                 .observe(started.elapsed().as_secs_f64());
             upkeep::checkpoint_soon(&self.pipeline.lake, &self.table, before..log.version);
         }
-        failures.count();
+        failures.into_iter().for_each(Failures::count);
+        self.seat.iter().for_each(|seat| seat.committed(taken));
         self.log = Some(log);
-        Ok(())
+        Ok(delivered)
     }
 
-    /// Encodes the rows of the records after `passed`.
-    fn write_rows(&self, batches: &[&Arc<Batch>], passed: u64, writer: &mut Writer) -> anyhow::Result<Failures> {
-        let (mut rows, volume) = (self.expectations.rows(), &self.pipeline.lake.volume.location);
-        for Batch { segment, seal, .. } in
-            batches.iter().map(|batch| &***batch).filter(|batch| batch.seal.last > passed)
-        {
-            let (epoch, name) =
-                (segment.epoch, |shelf, first| raw_files::name(shelf, segment.epoch, first, seal.received));
-            let files: Vec<_> =
-                seal.files.iter().map(|&(shelf, first)| (shelf, format!("{volume}/{}", name(shelf, first)))).collect();
-            self.pipeline.intake.spool.read(segment, seal.bytes.clone(), |_, record| {
-                let source_file =
-                    files.iter().find(|(shelf, _)| *shelf == Shelf::of(&record)).map_or("", |(_, name)| name);
-                // Another gateway may have erased it since the batch was closed. If the raw table still lacks it, that
-                // was a second copy, and the next erase needs this row to find its raw file.
-                let is_erased = self.table.role != Role::Raw && self.pipeline.intake.erased.contains(&record.hash);
-                let verdict = if is_erased { Some(&Verdict::Erased) } else { seal.verdict(record.number) };
-                let input = Input { epoch, record, source_file, verdict };
-                if record.number > passed { rows.add(&input, |batch| writer.write(batch)) } else { Ok(()) }
-            })?;
+    /// The rows that the log lacks, from the first of `batches` on.
+    fn parts(&mut self, log: &mut Log, batches: &[Arc<Batch>]) -> anyhow::Result<Vec<Part>> {
+        let (epoch, erased) = (batches[0].segment.epoch, &self.pipeline.intake.erased);
+        let mut order = || -> anyhow::Result<Order> {
+            Ok(Order {
+                files: Files::of(log)?,
+                expectations: self.expectations.clone(),
+                epoch,
+                passed: log.passed(epoch)?,
+            })
+        };
+        let Some(seat) = &self.seat else {
+            let orders = [Arc::new(order()?)];
+            return self.pipeline.cores.run(|| pass::run(&self.pipeline, &orders, batches))?.into_iter().collect();
+        };
+        if self.ordered.is_none() {
+            self.ordered = Some((epoch, erased.len()));
+            seat.order(self.cursor.place(), Some(order()?));
         }
-        let failures = rows.finish(|batch| writer.write(batch))?;
-        writer.end_row_group().map(|()| failures)
+        let parts = seat.take()?;
+        // A part that was made ahead may hold a message that has been erased since.
+        if parts.is_empty() || self.ordered != Some((epoch, erased.len())) {
+            self.withdraw();
+            return Ok(Vec::new());
+        }
+        Ok(parts)
+    }
+
+    /// An order holds only as long as the log that it was made from.
+    fn forget(&mut self) {
+        self.log = None;
+        self.withdraw();
+    }
+
+    fn withdraw(&mut self) {
+        self.ordered = None;
+        self.seat.iter().for_each(|seat| seat.order(self.cursor.place(), None));
     }
 
     /// Fills in from the raw table what the spool no longer holds. What both hold is skipped later, by its position.

@@ -1,13 +1,14 @@
-//! Rows as Arrow, and the SQL conditions that they are held to.
+//! The SQL conditions that rows are held to.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 
 use anyhow::{Context, bail, ensure};
-use deltalake::arrow::array::{AsArray, BooleanArray, ListBuilder, RecordBatch, StringBuilder};
-use deltalake::arrow::compute::filter_record_batch;
-use deltalake::arrow::datatypes::{DataType, Field, SchemaRef};
+use deltalake::arrow::array::{AsArray, RecordBatch};
+use deltalake::arrow::datatypes::{DataType, SchemaRef};
 use deltalake::datafusion::common::DFSchema;
+use deltalake::datafusion::error::DataFusionError;
+use deltalake::datafusion::logical_expr::Expr;
 use deltalake::datafusion::logical_expr::simplify::SimplifyContext;
 use deltalake::datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use deltalake::datafusion::physical_expr::PhysicalExpr;
@@ -17,14 +18,16 @@ use super::schema::{self, arrow_schema};
 use crate::monitor::metrics::METRICS;
 use crate::spool::journal::Verdict;
 use crate::spool::record::MessageId;
-use crate::tables::cells::Cells;
+use crate::tables::cells::{Cells, PREFIX};
 use crate::tables::rows::Input;
-use crate::tables::{Action, Builder, MESSAGE_ID, Rule, Table, WARNINGS};
+use crate::tables::{Action, Builder, MESSAGE_ID, Parsed, Rule, Table, WARNINGS};
 
 static SESSION: LazyLock<SessionContext> = LazyLock::new(SessionContext::new);
 
 pub struct Expectations {
     table: Arc<Table>,
+    /// The places of the columns that the conditions read, and those columns.
+    reads: Vec<usize>,
     schema: SchemaRef,
     conditions: Vec<Arc<dyn PhysicalExpr>>,
 }
@@ -48,20 +51,22 @@ pub struct Judge<'t> {
 pub struct Failures(BTreeMap<(String, String, &'static str), u64>);
 
 impl Expectations {
-    pub fn of(table: &Arc<Table>) -> anyhow::Result<Self> {
-        let schema = arrow_schema(table);
-        let compile = |rule: &Rule| {
-            compile(&rule.condition, &schema).with_context(|| format!("expectation {} on {}", rule.name, table.name))
-        };
-        Ok(Self {
-            conditions: table.rules.iter().map(compile).collect::<anyhow::Result<_>>()?,
-            table: table.clone(),
-            schema,
-        })
+    pub fn of(table: &Arc<Table>) -> anyhow::Result<Arc<Self>> {
+        let (all, named) = (arrow_schema(table), |rule: &Rule| format!("expectation {} on {}", rule.name, table.name));
+        let parsed = table.rules.iter().map(|rule| parse(&rule.condition, &all).with_context(|| named(rule)));
+        let parsed = parsed.collect::<anyhow::Result<Vec<_>>>()?;
+        let is_read = |name: &str| parsed.iter().flat_map(Expr::column_refs).any(|column| column.name == name);
+        // A batch needs a column to have rows.
+        let mut reads: Vec<_> = (0..table.columns.len()).filter(|at| is_read(&table.columns[*at].name)).collect();
+        reads.resize(reads.len().max(1), 0);
+        let schema = Arc::new(all.project(&reads)?);
+        let compile = |(rule, parsed)| compile(parsed, &schema).with_context(|| named(rule));
+        let conditions = table.rules.iter().zip(parsed).map(compile).collect::<anyhow::Result<_>>()?;
+        Ok(Arc::new(Self { table: table.clone(), reads, schema, conditions }))
     }
 
     /// Those of the tables that can quarantine a message.
-    pub fn that_quarantine(tables: &[Arc<Table>]) -> anyhow::Result<Vec<Self>> {
+    pub fn that_quarantine(tables: &[Arc<Table>]) -> anyhow::Result<Vec<Arc<Self>>> {
         tables
             .iter()
             .filter(|table| table.rules.iter().any(|rule| rule.action == Action::Quarantine))
@@ -70,21 +75,27 @@ impl Expectations {
     }
 
     /// The time is fixed when a condition is compiled.
-    pub fn renew_clock(&mut self) -> anyhow::Result<()> {
+    pub fn as_of_now(self: &Arc<Self>) -> anyhow::Result<Arc<Self>> {
         let timed =
             |rule: &Rule| ["now", "current_", "today"].iter().any(|word| rule.condition.to_lowercase().contains(word));
-        if self.table.rules.iter().any(timed) {
-            *self = Self::of(&self.table)?;
-        }
-        Ok(())
+        if self.table.rules.iter().any(timed) { Self::of(&self.table) } else { Ok(self.clone()) }
     }
 
     pub fn rows(&self) -> CheckedRows<'_> {
         CheckedRows { builder: self.table.builder(), expectations: self, failures: Failures::default() }
     }
 
-    fn apply(&self, cells: Vec<Cells>, failures: &mut Failures) -> anyhow::Result<RecordBatch> {
-        let batch = schema::batch(&self.schema, cells)?;
+    /// Hands the rows that are kept to `write`, with a warning for each condition that one fails.
+    fn apply(
+        &self,
+        cells: &mut [Cells],
+        failures: &mut Failures,
+        write: &mut dyn FnMut(&[Cells]) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        if self.conditions.is_empty() {
+            return write(cells);
+        }
+        let batch = self.batch(cells)?;
         let (mut keep, mut warnings) = (vec![true; batch.num_rows()], Vec::new());
         for (rule, condition) in self.table.rules.iter().zip(&self.conditions) {
             for (row, known) in unmet(&**condition, &batch) {
@@ -95,7 +106,8 @@ impl Expectations {
                     Action::Drop => keep[row] = false,
                     Action::Fail => {
                         std::mem::take(failures).count_only(Action::Fail);
-                        let id = schema::texts(&batch, MESSAGE_ID)?.value(row);
+                        let ids = schema::array(&cells[self.place_of(MESSAGE_ID)?])?;
+                        let id = ids.as_string::<i32>().value(row);
                         bail!(
                             "message {id} fails the expectation {}, whose action is fail: change the rule and restart",
                             rule.name
@@ -105,18 +117,35 @@ impl Expectations {
                 }
             }
         }
-        let batch = if warnings.is_empty() { batch } else { with_warnings(&batch, warnings)? };
-        Ok(if keep.contains(&false) { filter_record_batch(&batch, &BooleanArray::from(keep))? } else { batch })
+        if !warnings.is_empty() {
+            let at = self.place_of(WARNINGS)?;
+            cells[at] = with_warnings(&cells[at], warnings);
+        }
+        if keep.contains(&false) {
+            write(&cells.iter().map(|cells| cells.filtered(&keep)).collect::<Vec<_>>())
+        } else {
+            write(cells)
+        }
+    }
+
+    /// The columns that the conditions read.
+    fn batch(&self, cells: &[Cells]) -> anyhow::Result<RecordBatch> {
+        schema::batch(&self.schema, self.reads.iter().map(|at| &cells[*at]))
+    }
+
+    fn place_of(&self, name: &str) -> anyhow::Result<usize> {
+        let place = self.table.columns.iter().position(|column| column.name == name);
+        place.with_context(|| format!("{} has no column {name}", self.table.name))
     }
 
     fn judge(
         &self,
-        cells: Vec<Cells>,
+        cells: &[Cells],
         verdicts: &mut BTreeMap<MessageId, Verdict>,
         failures: &mut Failures,
     ) -> anyhow::Result<()> {
-        let batch = schema::batch(&self.schema, cells)?;
-        let ids = schema::texts(&batch, MESSAGE_ID)?;
+        let (batch, ids) = (self.batch(cells)?, schema::array(&cells[self.place_of(MESSAGE_ID)?])?);
+        let ids = ids.as_string::<i32>();
         for (rule, condition) in
             self.table.rules.iter().zip(&self.conditions).filter(|(rule, _)| rule.action == Action::Quarantine)
         {
@@ -140,20 +169,31 @@ impl CheckedRows<'_> {
     pub fn add(
         &mut self,
         input: &Input<'_>,
-        mut write: impl FnMut(&RecordBatch) -> anyhow::Result<()>,
+        mut write: impl FnMut(&[Cells]) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        self.builder.add(input, &mut |cells| write(&self.expectations.apply(cells, &mut self.failures)?))
+        self.builder.add(input, &mut |cells| self.expectations.apply(cells, &mut self.failures, &mut write))
     }
 
-    pub fn finish(mut self, mut write: impl FnMut(&RecordBatch) -> anyhow::Result<()>) -> anyhow::Result<Failures> {
-        self.builder.finish(&mut |cells| write(&self.expectations.apply(cells, &mut self.failures)?))?;
+    #[inline]
+    pub fn add_parsed(
+        &mut self,
+        input: &Input<'_>,
+        parsed: &Parsed<'_>,
+        mut write: impl FnMut(&[Cells]) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        self.builder
+            .add_parsed(input, parsed, &mut |cells| self.expectations.apply(cells, &mut self.failures, &mut write))
+    }
+
+    pub fn finish(mut self, mut write: impl FnMut(&[Cells]) -> anyhow::Result<()>) -> anyhow::Result<Failures> {
+        self.builder.finish(&mut |cells| self.expectations.apply(cells, &mut self.failures, &mut write))?;
         Ok(self.failures)
     }
 }
 
 impl<'t> Judge<'t> {
-    pub fn new(tables: &'t [Expectations]) -> Self {
-        let tables = tables.iter().map(|expectations| (expectations.table.builder(), expectations)).collect();
+    pub fn new(tables: &'t [Arc<Expectations>]) -> Self {
+        let tables = tables.iter().map(|expectations| (expectations.table.builder(), &**expectations)).collect();
         Self { tables, verdicts: BTreeMap::new(), failures: Failures::default() }
     }
 
@@ -191,20 +231,23 @@ impl Failures {
     }
 }
 
-fn compile(condition: &str, schema: &SchemaRef) -> anyhow::Result<Arc<dyn PhysicalExpr>> {
+fn parse(condition: &str, schema: &SchemaRef) -> anyhow::Result<Expr> {
     let columns = Arc::new(DFSchema::try_from(schema.clone())?);
-    // The library's error goes on to list every column.
-    let brief = |error: deltalake::datafusion::error::DataFusionError| {
-        anyhow::anyhow!("{}", error.to_string().split("Valid fields").next().unwrap_or("").trim())
-    };
     let simplifier =
         ExprSimplifier::new(SimplifyContext::builder().with_schema(columns.clone()).with_current_time().build());
-    let parsed = SESSION
-        .parse_sql_expr(condition, &columns)
-        .and_then(|expr| simplifier.simplify(simplifier.coerce(expr, &columns)?));
-    let compiled = parsed.and_then(|expr| SESSION.create_physical_expr(expr, &columns)).map_err(brief)?;
+    let parsed = SESSION.parse_sql_expr(condition, &columns);
+    parsed.and_then(|expr| simplifier.simplify(simplifier.coerce(expr, &columns)?)).map_err(brief)
+}
+
+fn compile(condition: Expr, schema: &SchemaRef) -> anyhow::Result<Arc<dyn PhysicalExpr>> {
+    let compiled = SESSION.create_physical_expr(condition, &DFSchema::try_from(schema.clone())?).map_err(brief)?;
     ensure!(compiled.data_type(schema)? == DataType::Boolean, "the condition must be true or false");
     Ok(compiled)
+}
+
+/// The library's error goes on to list every column.
+fn brief(error: DataFusionError) -> anyhow::Error {
+    anyhow::anyhow!("{}", error.to_string().split("Valid fields").next().unwrap_or("").trim())
 }
 
 /// The rows for which the condition does not hold, each with whether it is known to be false. The library's errors
@@ -234,20 +277,16 @@ fn unmet(condition: &dyn PhysicalExpr, batch: &RecordBatch) -> Vec<(usize, bool)
     }
 }
 
-fn with_warnings(batch: &RecordBatch, mut added: Vec<(usize, &str)>) -> anyhow::Result<RecordBatch> {
+fn with_warnings(before: &Cells, mut added: Vec<(usize, &str)>) -> Cells {
     added.sort_by_key(|(row, _)| *row);
-    let at = batch.schema().index_of(WARNINGS)?;
-    let (before, mut added) = (batch.column(at).as_list::<i32>(), added.into_iter().peekable());
-    let items = before.values().as_string::<i32>();
-    let mut after = ListBuilder::new(StringBuilder::new()).with_field(Field::new("element", DataType::Utf8, true));
-    for (row, span) in before.value_offsets().windows(2).enumerate() {
-        (span[0]..span[1]).for_each(|item| after.values().append_value(items.value(item as usize)));
+    let (mut after, mut added) = (Cells::new(&before.kind), added.into_iter().peekable());
+    let items: Vec<_> = before.children[0].rows().collect();
+    for (row, span) in before.spans().enumerate() {
+        items[span].iter().flatten().for_each(|item| after.items().bytes(&item[PREFIX..]));
         while let Some((_, name)) = added.next_if(|(owner, _)| *owner == row) {
-            after.values().append_value(name);
+            after.items().text(name);
         }
-        after.append(true);
+        after.end_list();
     }
-    let mut columns = batch.columns().to_vec();
-    columns[at] = Arc::new(after.finish());
-    Ok(RecordBatch::try_new(batch.schema(), columns)?)
+    after
 }

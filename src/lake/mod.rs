@@ -1,18 +1,22 @@
 //! From the spool to Delta tables and raw files, and all that is later done with them. Nothing here knows of sockets.
 //!
 //! The `sealer` cuts the spool into batches and puts them in the `backlog`. Each table (`delivery`) and the
-//! `raw_files` take them from there at their own pace. A table's `log` commits rows together with the spool position.
+//! `raw_files` take them from there at their own pace. The `convoy` has the rows of the tables that keep step built in
+//! one `pass`. A table's `log` commits rows together with the spool position.
 
 pub(crate) mod archive;
 pub(crate) mod backlog;
+mod convoy;
 mod cores;
 mod data_files;
 mod delivery;
 pub(crate) mod erase;
 mod erased;
 pub(crate) mod expectations;
+mod fresh;
 pub(crate) mod log;
 pub(crate) mod originals;
+mod pass;
 pub(crate) mod pipeline;
 mod raw_files;
 pub(crate) mod rebuild;

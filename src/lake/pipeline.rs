@@ -12,6 +12,7 @@ use anyhow::bail;
 use parking_lot::Mutex;
 
 use super::backlog::Backlog;
+use super::convoy::Convoy;
 use super::cores::Cores;
 use super::delivery::Delivery;
 use super::log::Mismatch;
@@ -36,6 +37,7 @@ pub struct Pipeline {
     pub intake: Intake,
     pub backlog: Arc<Backlog>,
     pub(super) cores: Cores,
+    pub(super) convoy: Arc<Convoy>,
     started: Mutex<HashSet<Format>>,
     /// Flushes that were asked for, and done.
     flushes: [AtomicU64; 2],
@@ -47,12 +49,13 @@ impl Pipeline {
     pub fn start(lake: Arc<Lake>, spool: Arc<Spool>, formats: &[Format]) -> anyhow::Result<Arc<Self>> {
         let intake = Intake { spool, erased: Arc::default() };
         intake.erased.extend(erased::cached(&lake)?);
-        let cores = Cores::default();
+        let cores = std::thread::available_parallelism().map_or(2, usize::from);
         let pipeline = Arc::new(Self {
             lake,
             intake,
             backlog: Arc::default(),
-            cores,
+            cores: Cores::new(cores),
+            convoy: Arc::new(Convoy::new(cores)),
             started: Mutex::default(),
             flushes: Default::default(),
             sealer_failure: Mutex::default(),
@@ -67,8 +70,12 @@ impl Pipeline {
         for opened in openings {
             if let Ok(mismatch) = opened.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
                 pipeline.backlog.stop();
+                pipeline.convoy.stop();
                 return Err(mismatch.into());
             }
+        }
+        for own in std::iter::repeat_n(pipeline.clone(), cores) {
+            spawn("rows", move || own.convoy.work(&own))?;
         }
         let (own, cursor) = (pipeline.clone(), pipeline.backlog.cursor(None, false));
         spawn("raw-files", move || RawFiles::run(own, &cursor))?;
@@ -119,6 +126,7 @@ impl Pipeline {
 
     pub fn stop(&self) {
         self.backlog.stop();
+        self.convoy.stop();
         self.intake.spool.stop();
     }
 

@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
-use anyhow::anyhow;
+use anyhow::{anyhow, ensure};
 use deltalake::arrow::array::*;
 use deltalake::arrow::buffer::{NullBuffer, OffsetBuffer};
-use deltalake::arrow::compute::cast;
+use deltalake::arrow::compute::{cast, take};
 use deltalake::arrow::datatypes::{DataType, Field, Fields, Schema, SchemaRef, TimeUnit};
 use deltalake::kernel::{ArrayType, DataType as Delta, MetadataValue, StructField, StructType};
 
 use crate::fhir::variant::Variant;
-use crate::tables::cells::{Cells, Type};
+use crate::tables::cells::{Cells, Mark, PREFIX, as_number};
+use crate::tables::types::Type;
 use crate::tables::{Column, Table};
 
 pub fn delta_field(table: &Table, column: &Column) -> anyhow::Result<StructField> {
@@ -42,29 +43,40 @@ pub fn arrow_schema(table: &Table) -> SchemaRef {
     Arc::new(Schema::new(table.columns.iter().map(|column| field(&column.name, &column.kind)).collect::<Fields>()))
 }
 
-pub fn batch(schema: &SchemaRef, columns: Vec<Cells>) -> anyhow::Result<RecordBatch> {
+pub fn batch<'c>(schema: &SchemaRef, columns: impl IntoIterator<Item = &'c Cells>) -> anyhow::Result<RecordBatch> {
     Ok(RecordBatch::try_new(schema.clone(), columns.into_iter().map(array).collect::<anyhow::Result<_>>()?)?)
 }
 
 /// The same rows under `schema`: columns by name, and NULL for those that an older file lacks.
 pub fn conform(batch: &RecordBatch, schema: &SchemaRef) -> anyhow::Result<RecordBatch> {
-    let column = |field: &Arc<Field>| match batch.column_by_name(field.name()) {
-        None => Ok(new_null_array(field.data_type(), batch.num_rows())),
-        Some(column) if column.data_type() == field.data_type() => Ok(column.clone()),
-        Some(column) if is_variant(field) && column.data_type() == &DataType::Utf8 => {
-            variants(column.as_string(), field)
-        }
-        // The library's error can quote a value.
-        Some(column) => {
-            cast(column, field.data_type()).map_err(|_| anyhow!("a file holds {} with another type", field.name()))
-        }
-    };
+    let column = |field: &Arc<Field>| fit(batch.column_by_name(field.name()), field, batch.num_rows());
     let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
     Ok(RecordBatch::try_new_with_options(
         schema.clone(),
         schema.fields().iter().map(column).collect::<anyhow::Result<_>>()?,
         &options,
     )?)
+}
+
+/// The same values as the type of `field`.
+pub fn fit(column: Option<&ArrayRef>, field: &Field, rows: usize) -> anyhow::Result<ArrayRef> {
+    let fitted = match column {
+        None => new_null_array(field.data_type(), rows),
+        Some(column) if column.data_type() == field.data_type() => column.clone(),
+        Some(column) if is_variant(field) && column.data_type() == &DataType::Utf8 => {
+            variants(column.as_string(), field)?
+        }
+        // The library's error can quote a value.
+        Some(column) => {
+            cast(column, field.data_type()).map_err(|_| anyhow!("a file holds {} with another type", field.name()))?
+        }
+    };
+    ensure!(
+        field.is_nullable() || fitted.null_count() == 0,
+        "{} is declared NOT NULL, and a row has no value",
+        field.name()
+    );
+    Ok(fitted)
 }
 
 pub fn texts<'b>(batch: &'b RecordBatch, name: &str) -> anyhow::Result<&'b StringArray> {
@@ -94,7 +106,7 @@ fn variants(texts: &StringArray, field: &Field) -> anyhow::Result<ArrayRef> {
     Ok(cast(&both, field.data_type())?)
 }
 
-fn field(name: &str, kind: &Type) -> Field {
+pub fn field(name: &str, kind: &Type) -> Field {
     let data_type = match kind {
         Type::Text => DataType::Utf8,
         Type::Binary => DataType::Binary,
@@ -111,16 +123,25 @@ fn field(name: &str, kind: &Type) -> Field {
     Field::new(name, data_type, true)
 }
 
-fn array(cells: Cells) -> anyhow::Result<ArrayRef> {
-    let Cells { kind, valid, numbers, offsets, bytes, mut children } = cells;
-    let nulls = valid.contains(&false).then(|| NullBuffer::from(valid));
-    let offsets = || OffsetBuffer::new(offsets.into());
-    let each = || numbers.iter().copied();
-    Ok(match &kind {
-        Type::Text => Arc::new(
-            StringArray::try_new(offsets(), bytes.into(), nulls).map_err(|_| anyhow!("a text value is not UTF-8"))?,
-        ),
-        Type::Binary => Arc::new(BinaryArray::try_new(offsets(), bytes.into(), nulls)?),
+pub fn array(cells: &Cells) -> anyhow::Result<ArrayRef> {
+    let present = || cells.marks.iter().map(|mark| *mark != Mark::Null);
+    let nulls = cells.marks.contains(&Mark::Null).then(|| present().collect::<NullBuffer>());
+    let each = || cells.rows().map(|value| value.map_or(0, as_number));
+    let texts = || {
+        let mut bytes = Vec::with_capacity(cells.values.len());
+        let texts = cells.rows().map(|value| value.map_or(&[][..], |value| &value[PREFIX..]));
+        let offsets = OffsetBuffer::from_lengths(texts.inspect(|text| bytes.extend_from_slice(text)).map(<[u8]>::len));
+        (offsets, bytes.into())
+    };
+    Ok(match &cells.kind {
+        Type::Text => {
+            let (offsets, bytes) = texts();
+            Arc::new(StringArray::try_new(offsets, bytes, nulls).map_err(|_| anyhow!("a text value is not UTF-8"))?)
+        }
+        Type::Binary => {
+            let (offsets, bytes) = texts();
+            Arc::new(BinaryArray::try_new(offsets, bytes, nulls)?)
+        }
         Type::Int => Arc::new(Int32Array::new(each().map(|number| number as i32).collect(), nulls)),
         Type::Date => Arc::new(Date32Array::new(each().map(|days| days as i32).collect(), nulls)),
         Type::Double => Arc::new(Float64Array::new(each().map(|bits| f64::from_bits(bits as u64)).collect(), nulls)),
@@ -128,21 +149,28 @@ fn array(cells: Cells) -> anyhow::Result<ArrayRef> {
             Arc::new(Decimal128Array::new(each().map(i128::from).collect(), nulls).with_precision_and_scale(18, 2)?)
         }
         Type::Bool => Arc::new(BooleanArray::new(each().map(|number| number != 0).collect(), nulls)),
-        Type::Long => Arc::new(Int64Array::new(numbers.into(), nulls)),
-        Type::Timestamp => Arc::new(TimestampMicrosecondArray::new(numbers.into(), nulls).with_timezone("UTC")),
-        Type::List(item) => Arc::new(ListArray::try_new(
-            Arc::new(field("element", item)),
-            offsets(),
-            array(children.remove(0))?,
-            nulls,
-        )?),
+        Type::Long => Arc::new(Int64Array::new(each().collect(), nulls)),
+        Type::Timestamp => Arc::new(TimestampMicrosecondArray::new(each().collect(), nulls).with_timezone("UTC")),
+        Type::List(item) => {
+            let mut items = array(&cells.children[0])?;
+            if cells.marks.contains(&Mark::Same) {
+                items =
+                    take(&items, &UInt32Array::from_iter_values(cells.spans().flatten().map(|at| at as u32)), None)?;
+            }
+            let offsets = OffsetBuffer::from_lengths(cells.spans().map(|span| span.len()));
+            Arc::new(ListArray::try_new(Arc::new(field("element", item)), offsets, items, None)?)
+        }
         Type::Struct(fields) => {
-            let values = children.into_iter().map(array).collect::<anyhow::Result<_>>()?;
-            Arc::new(StructArray::try_new(
-                fields.iter().map(|(name, kind)| field(name, kind)).collect(),
-                values,
-                nulls,
-            )?)
+            let fields: Fields = fields.iter().map(|(name, kind)| field(name, kind)).collect();
+            let values = cells.children.iter().map(array).collect::<anyhow::Result<_>>()?;
+            let structs = StructArray::try_new(fields, values, None)?;
+            if cells.marks.iter().all(|mark| *mark == Mark::New) {
+                Arc::new(structs)
+            } else if structs.is_empty() {
+                new_null_array(structs.data_type(), cells.len())
+            } else {
+                take(&structs, &cells.spans().map(|mut span| Some(span.next()? as u32)).collect::<UInt32Array>(), None)?
+            }
         }
     })
 }

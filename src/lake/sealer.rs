@@ -22,7 +22,7 @@ use crate::value::datetime::{day_of, now_micros};
 
 pub struct Sealer {
     pipeline: Arc<Pipeline>,
-    judges: Vec<Expectations>,
+    judges: Vec<Arc<Expectations>>,
     current: Option<Open>,
     next_index: u64,
     /// Segments that are all in batches, each with the place in the backlog after its last.
@@ -131,6 +131,7 @@ impl Sealer {
             seal.kinds.iter().try_for_each(|(format, _)| pipeline.start_tables(*format).map(drop))?;
             (open.offset, open.records) = (seal.bytes.end, open.records + seal.count);
             pipeline.backlog.push(Batch { segment: open.segment.clone(), uploaded: seal.last <= open.uploaded, seal });
+            pipeline.convoy.wake();
         }
         open.waiting_since = None;
         pipeline.backlog.set_unsealed_since(None);
@@ -139,10 +140,10 @@ impl Sealer {
 
     /// Makes and records a batch from the start of `range`.
     fn seal(&mut self, segment: &Segment, range: Range<u64>) -> anyhow::Result<Seal> {
-        self.judges.iter_mut().try_for_each(Expectations::renew_clock)?;
+        let judges = self.judges.iter().map(Expectations::as_of_now).collect::<anyhow::Result<Vec<_>>>()?;
         let Pipeline { lake, intake, .. } = &*self.pipeline;
         let (mut seal, mut judge, mut erased) =
-            (Seal { bytes: range.clone(), ..Seal::default() }, Judge::new(&self.judges), BTreeMap::new());
+            (Seal { bytes: range.clone(), ..Seal::default() }, Judge::new(&judges), BTreeMap::new());
         let mut refusals: BTreeMap<(u8, String), u64> = BTreeMap::new();
         let read = intake.spool.read(segment, range.clone(), |place, record| {
             let full = seal.count >= lake.settings.batch_messages as u64

@@ -1,53 +1,44 @@
-//! A column's type, and its values while they are gathered. The layout is Arrow's, so handing it over copies little.
+//! A column's values while they are gathered. A NULL or a repeat costs one byte, and text lies as in a Parquet page.
 
-use std::fmt;
 use std::ops::Range;
-use std::str::FromStr;
 
+use super::types::Type;
 use crate::value::datetime::Calendar;
 use crate::value::{Reading, number};
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-// A plain tag, since it is tested for every value.
-#[repr(u8)]
-pub enum Type {
-    Text,
-    Binary,
-    Int,
-    Long,
-    Double,
-    /// Hundredths.
-    Money,
-    Bool,
-    Date,
-    Timestamp,
-    List(Box<Type>),
-    Struct(Vec<(String, Type)>),
-}
+/// The bytes of a text's length.
+pub const PREFIX: usize = 4;
+/// Text up to this length is copied in one step, with whatever follows it, which is then cut off.
+const SHORT: usize = 28;
+/// A larger buffer, left by a large message, is given back.
+const KEPT_BYTES: usize = 2 << 20;
 
-const NAMES: [(&str, &str, Type); 9] = [
-    ("string", "STRING", Type::Text),
-    ("binary", "BINARY", Type::Binary),
-    ("int", "INT", Type::Int),
-    ("long", "BIGINT", Type::Long),
-    ("double", "DOUBLE", Type::Double),
-    ("money", "DECIMAL(18,2)", Type::Money),
-    ("bool", "BOOLEAN", Type::Bool),
-    ("date", "DATE", Type::Date),
-    ("timestamp", "TIMESTAMP", Type::Timestamp),
-];
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Mark {
+    /// For a list, an empty one.
+    Null,
+    /// The next of the values.
+    New,
+    /// The value of the row before, which has one.
+    Same,
+}
 
 #[derive(Debug)]
 pub struct Cells {
     pub kind: Type,
-    pub valid: Vec<bool>,
-    /// Every fixed-width value; a double by its bits.
-    pub numbers: Vec<i64>,
-    /// Where each text, binary value or list starts, and where the last one ends.
-    pub offsets: Vec<i32>,
-    pub bytes: Vec<u8>,
-    /// A list's items, or a struct's fields.
+    /// One for each row.
+    pub marks: Vec<Mark>,
+    /// For each new value, little-endian: a text's length and bytes, or 8 bytes. Those are a number, a double's bits,
+    /// a list's length, or nothing of meaning for a struct.
+    pub values: Vec<u8>,
+    /// The items of the new lists, or the fields of the new structs.
     pub children: Vec<Cells>,
+    /// The weight of the last value, and of all repeats.
+    last: usize,
+    repeated: usize,
+    /// The number and the weight of the items in the lists that have been ended.
+    ended: (usize, usize),
 }
 
 impl Cells {
@@ -59,64 +50,59 @@ impl Cells {
         };
         Self {
             kind: kind.clone(),
-            valid: Vec::new(),
-            numbers: Vec::new(),
-            offsets: vec![0],
-            bytes: Vec::new(),
+            marks: Vec::new(),
+            values: Vec::new(),
             children,
+            last: 0,
+            repeated: 0,
+            ended: (0, 0),
         }
     }
 
-    /// Hands the values over, and leaves room for as many again.
-    pub fn take(&mut self) -> Self {
-        let mut next = Self::new(&self.kind);
-        next.reserve_like(self);
-        std::mem::replace(self, next)
+    pub fn clear(&mut self) {
+        self.marks.clear();
+        self.values.clear();
+        if self.values.capacity() > KEPT_BYTES {
+            (self.marks, self.values) = Default::default();
+        }
+        (self.repeated, self.ended) = (0, (0, 0));
+        self.children.iter_mut().for_each(Self::clear);
     }
 
     pub fn len(&self) -> usize {
-        self.valid.len()
+        self.marks.len()
     }
 
+    /// About its size in bytes with every repeat written out.
     pub fn weight(&self) -> usize {
-        self.bytes.len() + 5 * self.len() + self.children.iter().map(Self::weight).sum::<usize>()
+        self.values.len() + self.repeated + self.len() + self.children.iter().map(Self::weight).sum::<usize>()
     }
 
-    /// A list without a value is empty, not NULL.
     #[inline(always)]
     pub fn null(&mut self) {
-        match self.kind {
-            Type::Text | Type::Binary => self.offsets.push(self.bytes.len() as i32),
-            Type::List(_) | Type::Struct(_) => return self.null_nested(),
-            _ => self.numbers.push(0),
-        }
-        self.valid.push(false);
+        self.marks.push(Mark::Null);
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn bytes(&mut self, bytes: &[u8]) {
-        self.bytes.extend_from_slice(bytes);
-        self.offsets.push(self.bytes.len() as i32);
-        self.valid.push(true);
+        push_text(&mut self.values, bytes);
+        self.added(bytes.len());
     }
 
-    /// Adds each piece between separators as a value; an empty piece is empty text.
-    pub fn split(&mut self, bytes: &[u8], separator: u8) {
-        let (mut end, mut count) = (self.bytes.len(), self.offsets.len());
-        // Fields are too short for a copy each to pay, and their ends too irregular for a branch.
-        for chunk in bytes.chunks(1024) {
-            self.bytes.resize(end + chunk.len(), 0);
-            self.offsets.resize(count + chunk.len(), 0);
-            for byte in chunk {
-                (self.bytes[end], self.offsets[count]) = (*byte, end as i32);
-                count += usize::from(*byte == separator);
-                end += usize::from(*byte != separator);
-            }
-            self.offsets.truncate(count);
-        }
-        self.bytes.truncate(end);
-        self.offsets.push(end as i32);
-        self.valid.resize(count, true);
+    /// Adds a part of `text`, sooner than `bytes` would.
+    #[inline(always)]
+    pub fn piece(&mut self, text: &[u8], place: Range<usize>) {
+        self.added(place.len());
+        push_piece(&mut self.values, text, place);
+    }
+
+    /// An empty piece is empty text.
+    pub fn pieces(&mut self, text: &[u8], places: impl ExactSizeIterator<Item = Range<usize>>) {
+        self.marks.resize(self.len() + places.len(), Mark::New);
+        // A local stays in registers.
+        let mut values = std::mem::take(&mut self.values);
+        places.for_each(|place| push_piece(&mut values, text, place));
+        self.values = values;
     }
 
     /// Empty text is NULL.
@@ -127,8 +113,9 @@ impl Cells {
 
     #[inline]
     pub fn number(&mut self, number: Option<i64>) {
-        self.numbers.push(number.unwrap_or(0));
-        self.valid.push(number.is_some());
+        let Some(number) = number else { return self.null() };
+        self.values.extend_from_slice(&number.to_le_bytes());
+        self.added(8);
     }
 
     pub fn items(&mut self) -> &mut Self {
@@ -136,14 +123,21 @@ impl Cells {
     }
 
     /// Ends a list of the items added since the last one.
+    #[inline]
     pub fn end_list(&mut self) {
-        self.offsets.push(self.children[0].len() as i32);
-        self.valid.push(true);
+        let (items, (count, weight)) = (&self.children[0], self.ended);
+        if items.len() == count {
+            return self.null();
+        }
+        self.ended = (items.len(), items.weight());
+        self.number(Some((self.ended.0 - count) as i64));
+        self.last = self.ended.1 - weight;
     }
 
     /// Ends a struct, each of whose fields has got one value.
     pub fn end_struct(&mut self) {
-        self.valid.push(true);
+        self.number(Some(0));
+        self.last = self.children.iter().map(|field| field.last).sum();
     }
 
     /// Reads `text` as this column's type, and returns what was wrong with it.
@@ -181,111 +175,116 @@ impl Cells {
         reading.fault
     }
 
-    /// Adds the last value again. There must be one.
-    #[inline]
+    /// Adds the last row's value again.
+    #[inline(always)]
     pub fn repeat(&mut self) {
-        self.copy(self.len() - 1);
+        let has_value = self.marks.last().is_some_and(|mark| *mark != Mark::Null);
+        self.marks.push(if has_value { Mark::Same } else { Mark::Null });
+        self.repeated += if has_value { self.last } else { 0 };
     }
 
-    pub fn span(&self, row: usize) -> Range<usize> {
-        self.offsets[row] as usize..self.offsets[row + 1] as usize
-    }
-
+    /// The bytes of each new value, a text's with its length before them.
     #[inline]
-    fn copy(&mut self, row: usize) {
-        match self.kind {
-            Type::Text | Type::Binary => {
-                self.bytes.extend_from_within(self.span(row));
-                self.offsets.push(self.bytes.len() as i32);
-            }
-            Type::List(_) | Type::Struct(_) => self.copy_nested(row),
-            _ => self.numbers.push(self.numbers[row]),
-        }
-        self.valid.push(self.valid[row]);
+    pub fn stored(&self) -> Stored<'_> {
+        Stored { rest: &self.values, is_text: matches!(self.kind, Type::Text | Type::Binary) }
     }
 
-    #[inline(never)]
-    fn null_nested(&mut self) {
-        if matches!(self.kind, Type::List(_)) {
-            return self.end_list();
-        }
-        self.children.iter_mut().for_each(Self::null);
-        self.valid.push(false);
-    }
-
-    fn copy_nested(&mut self, row: usize) {
-        if matches!(self.kind, Type::Struct(_)) {
-            return self.children.iter_mut().for_each(|field| field.copy(row));
-        }
-        self.span(row).for_each(|item| self.children[0].copy(item));
-        self.offsets.push(self.children[0].len() as i32);
-    }
-
-    fn reserve_like(&mut self, other: &Self) {
-        self.valid.reserve(other.valid.len());
-        self.numbers.reserve(other.numbers.len());
-        self.offsets.reserve(other.offsets.len());
-        self.bytes.reserve(other.bytes.len().min(4 << 20));
-        self.children.iter_mut().zip(&other.children).for_each(|(child, other)| child.reserve_like(other));
-    }
-}
-
-impl Type {
-    /// The type of one value: a list's item, else itself.
-    pub fn item(&self) -> &Self {
-        if let Self::List(item) = self { item } else { self }
-    }
-}
-
-/// `string`, `date[]`, `{id, amount:money}[]`, or the SQL name.
-impl FromStr for Type {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let text = text.trim();
-        if let Some(item) = text.strip_suffix("[]").filter(|item| !item.ends_with("[]")) {
-            return Ok(Self::List(Box::new(item.parse()?)));
-        }
-        if let Some(fields) = text.strip_prefix('{').and_then(|rest| rest.strip_suffix('}')) {
-            let mut depth = 0;
-            let ends_field = |c| {
-                depth += i32::from(c == '{') - i32::from(c == '}');
-                c == ',' && depth == 0
+    /// Each row's value, as `stored` gives it.
+    #[inline]
+    pub fn rows(&self) -> impl Iterator<Item = Option<&[u8]>> + Clone {
+        self.marks.iter().scan((self.stored(), None), |(stored, value), mark| {
+            *value = match mark {
+                Mark::Null => None,
+                Mark::New => stored.next(),
+                Mark::Same => *value,
             };
-            let fields = fields.split(ends_field).map(|field| field.split_once(':').unwrap_or((field, "string")));
-            return fields
-                .map(|(name, kind)| Ok((name.trim().to_owned(), kind.parse()?)))
-                .collect::<Result<_, _>>()
-                .map(Self::Struct);
+            Some(*value)
+        })
+    }
+
+    /// For a list or a struct, the rows of its children that each row holds.
+    #[inline]
+    pub fn spans(&self) -> impl Iterator<Item = Range<usize>> {
+        let is_list = matches!(self.kind, Type::List(_));
+        self.marks.iter().zip(self.rows()).scan(0..0, move |span, (mark, value)| {
+            if *mark != Mark::Same {
+                *span =
+                    span.end..span.end + value.map_or(0, |value| if is_list { as_number(value) as usize } else { 1 });
+            }
+            Some(span.clone())
+        })
+    }
+
+    /// A copy with only the rows that `keep` says.
+    pub fn filtered(&self, keep: &[bool]) -> Self {
+        let mut kept = Self::new(&self.kind);
+        if self.children.is_empty() {
+            for (value, _) in self.rows().zip(keep).filter(|(_, keep)| **keep) {
+                kept.values.extend_from_slice(value.unwrap_or_default());
+                kept.marks.push(if value.is_some() { Mark::New } else { Mark::Null });
+            }
+            return kept;
         }
-        let text = match text.to_ascii_lowercase().as_str() {
-            "text" | "json" => "string",
-            "ts" => "timestamp",
-            "num" | "number" => "double",
-            "integer" => "int",
-            _ => text,
-        };
-        let known =
-            NAMES.into_iter().find(|(name, sql, _)| text.eq_ignore_ascii_case(name) || text.eq_ignore_ascii_case(sql));
-        known
-            .map(|(_, _, kind)| kind)
-            .ok_or_else(|| format!("`{text}` is not a type: use {}, or one with []", NAMES.map(|n| n.0).join(", ")))
+        let mut items = vec![false; self.children[0].len()];
+        for ((value, span), _) in self.rows().zip(self.spans()).zip(keep).filter(|(_, keep)| **keep) {
+            match value {
+                None => kept.null(),
+                Some(_) if items[span.start] => kept.marks.push(Mark::Same),
+                Some(value) => {
+                    items[span].fill(true);
+                    kept.number(Some(as_number(value)));
+                }
+            }
+        }
+        kept.children = self.children.iter().map(|child| child.filtered(&items)).collect();
+        kept
+    }
+
+    #[inline(always)]
+    fn added(&mut self, weight: usize) {
+        self.marks.push(Mark::New);
+        self.last = weight;
     }
 }
 
-/// As Spark SQL writes it.
-impl fmt::Display for Type {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::List(item) => write!(f, "ARRAY<{item}>"),
-            Self::Struct(fields) => {
-                write!(
-                    f,
-                    "STRUCT<{}>",
-                    fields.iter().map(|(name, kind)| format!("{name}:{kind}")).collect::<Vec<_>>().join(",")
-                )
-            }
-            _ => f.write_str(NAMES.iter().find(|(_, _, kind)| kind == self).map_or("", |(_, sql, _)| sql)),
+#[derive(Clone)]
+pub struct Stored<'a> {
+    rest: &'a [u8],
+    is_text: bool,
+}
+
+impl<'a> Iterator for Stored<'a> {
+    type Item = &'a [u8];
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<&'a [u8]> {
+        let length = if self.is_text { PREFIX + u32::from_le_bytes(*self.rest.first_chunk()?) as usize } else { 8 };
+        self.rest.split_off(..length)
+    }
+}
+
+/// Reads a stored value that is no text.
+#[inline]
+pub fn as_number(stored: &[u8]) -> i64 {
+    stored.first_chunk().map_or(0, |bytes| i64::from_le_bytes(*bytes))
+}
+
+#[inline]
+fn push_text(values: &mut Vec<u8>, text: &[u8]) {
+    values.reserve(PREFIX + text.len());
+    values.extend_from_slice(&(text.len() as u32).to_le_bytes());
+    values.extend_from_slice(text);
+}
+
+#[inline(always)]
+fn push_piece(values: &mut Vec<u8>, text: &[u8], place: Range<usize>) {
+    let (before, length) = (values.len(), place.end - place.start);
+    match text[place.start..].first_chunk::<SHORT>() {
+        Some(bytes) if length <= SHORT && values.capacity() - before >= PREFIX + SHORT => {
+            values.extend_from_slice(&(length as u32).to_le_bytes());
+            values.extend_from_slice(bytes);
+            values.truncate(before + PREFIX + length);
         }
+        _ => push_text(values, &text[place]),
     }
 }

@@ -7,8 +7,8 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, bail, ensure};
 use serde::Deserialize;
 
-use super::cells::Type;
 use super::rows::Meta;
+use super::types::Type;
 use super::{Action, Column, Conventions, PARTITION, Plan, Role, Rule, Table, Tables, fhir, hl7v2, x12};
 use crate::config::values::Parse;
 use crate::hl7::header::kind;

@@ -7,6 +7,7 @@ mod fhir;
 mod hl7v2;
 pub(crate) mod reference;
 pub(crate) mod rows;
+pub(crate) mod types;
 mod x12;
 
 use std::collections::BTreeMap;
@@ -15,10 +16,10 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use self::cells::Type;
 use self::rows::{Input, Meta, Rows, Sink};
+use self::types::Type;
 use crate::spool::journal::Verdict;
-use crate::spool::record::Format;
+use crate::spool::record::{Format, MessageId};
 use crate::value::datetime::Calendar;
 
 pub const MESSAGE_ID: &str = "_message_id";
@@ -111,6 +112,12 @@ pub struct Builder<'t> {
     hl7v2: hl7v2::State,
 }
 
+/// What the tables share of one input, so that it is parsed once for all of them.
+pub struct Parsed<'a> {
+    id: &'a str,
+    hl7v2: Option<&'a hl7v2::Parsed<'a>>,
+}
+
 impl Tables {
     /// By its full name, or without the prefix that all tables of a format share.
     pub fn named(&self, name: &str) -> anyhow::Result<&Arc<Table>> {
@@ -180,6 +187,17 @@ impl Table {
         self.conventions.by_source.iter().any(|(name, _)| name == source)
     }
 
+    /// Calls `then` with what this table, and each that was declared with it, needs to build the rows of `input`.
+    pub fn parse<T>(&self, input: &Input<'_>, then: impl FnOnce(&Parsed<'_>) -> T) -> T {
+        let id = &MessageId { epoch: input.epoch, number: input.record.number }.to_string();
+        match input.record.format {
+            Format::Hl7v2 => {
+                hl7v2::parse(&input.record, &self.conventions, |parsed| then(&Parsed { id, hl7v2: Some(parsed) }))
+            }
+            Format::Fhir | Format::X12 => then(&Parsed { id, hl7v2: None }),
+        }
+    }
+
     pub fn builder(&self) -> Builder<'_> {
         Builder { table: self, rows: Rows::new(&self.columns), hl7v2: hl7v2::State::default() }
     }
@@ -188,15 +206,23 @@ impl Table {
 impl Builder<'_> {
     /// Adds the rows of `input`, if the table takes it.
     pub fn add(&mut self, input: &Input<'_>, sink: &mut Sink<'_>) -> anyhow::Result<()> {
+        let table = self.table;
+        if table.takes(input) { table.parse(input, |parsed| self.add_parsed(input, parsed, sink)) } else { Ok(()) }
+    }
+
+    /// The same, for an input that has been parsed.
+    #[inline]
+    pub fn add_parsed(&mut self, input: &Input<'_>, parsed: &Parsed<'_>, sink: &mut Sink<'_>) -> anyhow::Result<()> {
         if !self.table.takes(input) {
             return Ok(());
         }
-        self.rows.start_input(input);
+        self.rows.start_input(input, parsed.id);
         let conventions = &self.table.conventions;
-        match &self.table.plan {
-            Plan::Fhir(plan) => plan.build(input, conventions, &mut self.rows, sink),
-            Plan::Hl7v2(plan) => plan.build(input, conventions, &mut self.hl7v2, &mut self.rows, sink),
-            Plan::X12(plan) => plan.build(input, conventions, &mut self.rows, sink),
+        match (&self.table.plan, parsed.hl7v2) {
+            (Plan::Fhir(plan), _) => plan.build(input, conventions, &mut self.rows, sink),
+            (Plan::Hl7v2(plan), Some(parsed)) => plan.build(input, parsed, &mut self.hl7v2, &mut self.rows, sink),
+            (Plan::Hl7v2(_), None) => anyhow::bail!("internal error: a message was not parsed"),
+            (Plan::X12(plan), _) => plan.build(input, conventions, &mut self.rows, sink),
         }
     }
 

@@ -1,19 +1,19 @@
 //! The rows of one table while they are built, and the columns that every format fills in the same way.
 
 use std::borrow::Cow;
-use std::fmt::Write;
 
 use super::Column;
-use super::cells::{Cells, Type};
+use super::cells::Cells;
+use super::types::Type;
 use crate::spool::journal::Verdict;
-use crate::spool::record::{Epoch, MessageId, Record, flag};
+use crate::spool::record::{Epoch, Record, flag};
 use crate::value::datetime::day_of;
 
 /// A chunk is handed on at either bound, also in the middle of a message, so memory does not follow the input.
 const CHUNK_ROWS: usize = 4096;
-const CHUNK_BYTES: usize = 1 << 20;
+const CHUNK_BYTES: usize = 256 << 10;
 
-pub type Sink<'s> = dyn FnMut(Vec<Cells>) -> anyhow::Result<()> + 's;
+pub type Sink<'s> = dyn FnMut(&mut [Cells]) -> anyhow::Result<()> + 's;
 
 /// A stored input, from the spool or from the raw table.
 #[derive(Clone, Copy)]
@@ -100,12 +100,14 @@ impl<'t> Rows<'t> {
         }
     }
 
-    pub fn start_input(&mut self, input: &Input<'_>) {
+    pub fn start_input(&mut self, input: &Input<'_>, id: &str) {
         (self.can_repeat, self.row_bytes) = (false, input.record.payload.len() + self.columns.len() * 8);
-        self.id.clear();
+        id.clone_into(&mut self.id);
         self.warnings.clear();
-        let raised = flag::WARNINGS.iter().filter(|(flag, _)| input.record.flags & flag != 0);
-        self.warnings.extend(raised.map(|(_, text)| (None, Cow::Borrowed(*text))));
+        if input.record.flags != 0 {
+            let raised = flag::WARNINGS.iter().filter(|(flag, _)| input.record.flags & flag != 0);
+            self.warnings.extend(raised.map(|(_, text)| (None, Cow::Borrowed(*text))));
+        }
     }
 
     /// A column's warning stays for the following rows until `forget_warnings`, as its value may be repeated.
@@ -123,11 +125,12 @@ impl<'t> Rows<'t> {
     /// Ends a row whose other columns have been filled. `text` is the payload, decoded.
     pub fn end_row(&mut self, input: &Input<'_>, text: &str, sink: &mut Sink<'_>) -> anyhow::Result<()> {
         let record = &input.record;
-        if self.id.is_empty() {
-            write!(self.id, "{}", MessageId { epoch: input.epoch, number: record.number })?;
-        }
         for (at, meta) in &self.meta {
             let cells = &mut self.cells[*at];
+            if self.can_repeat && *meta != Meta::Warnings {
+                cells.repeat();
+                continue;
+            }
             match (meta, input.verdict) {
                 (Meta::MessageId, _) => cells.text(&self.id),
                 (Meta::Received, _) => cells.number(Some(record.received)),
@@ -172,10 +175,9 @@ impl<'t> Rows<'t> {
 
     pub fn flush(&mut self, sink: &mut Sink<'_>) -> anyhow::Result<()> {
         self.can_repeat = false;
-        match std::mem::take(&mut self.count) {
-            0 => Ok(()),
-            _ => sink(self.cells.iter_mut().map(Cells::take).collect()),
-        }
+        let taken = if std::mem::take(&mut self.count) > 0 { sink(&mut self.cells) } else { Ok(()) };
+        self.cells.iter_mut().for_each(Cells::clear);
+        taken
     }
 
     fn weigh(&mut self) -> usize {

@@ -23,6 +23,7 @@ pub struct Calendar {
     pub order: Option<DateOrder>,
 }
 
+#[derive(Debug, PartialEq)]
 struct Written {
     local: DateTime,
     offset: Option<Offset>,
@@ -91,7 +92,33 @@ pub fn now_micros() -> i64 {
 }
 
 /// An error is `None` where there is no more to say than that this is no date.
+#[inline]
 fn parse(text: &str, order: Option<DateOrder>) -> Result<Written, Option<&'static str>> {
+    parse_usual(text.as_bytes()).map_or_else(|| parse_any(text, order), Ok)
+}
+
+/// The forms of nearly all HL7 times: to the day, the minute or the second, and perhaps an offset.
+#[inline]
+fn parse_usual(text: &[u8]) -> Option<Written> {
+    let pair = |[tens, ones]: [u8; 2]| {
+        (tens.is_ascii_digit() && ones.is_ascii_digit()).then(|| ((tens - b'0') * 10 + (ones - b'0')) as i8)
+    };
+    let (digits, offset) = match text {
+        [digits @ .., sign @ (b'+' | b'-'), a, b, c, d] => {
+            let (hours, minutes) = (pair([*a, *b]).filter(|n| *n <= 14)?, pair([*c, *d]).filter(|n| *n < 60)?);
+            let seconds = (i32::from(hours) * 60 + i32::from(minutes)) * if *sign == b'+' { 60 } else { -60 };
+            (digits, Some(Offset::from_seconds(seconds).ok()?))
+        }
+        digits => (digits, None),
+    };
+    let pairs = matches!(digits.len(), 8 | 12 | 14).then_some(digits.as_chunks().0)?;
+    let at = |index: usize| pairs.get(index).map_or(Some(0), |digits| pair(*digits));
+    let year = Some(i16::from(at(0)?) * 100 + i16::from(at(1)?)).filter(|year| *year > 0)?;
+    let local = DateTime::new(year, at(2)?, at(3)?, at(4)?, at(5)?, at(6)?, 0).ok()?;
+    Some(Written { local, offset, has_day: true, overlong: false })
+}
+
+fn parse_any(text: &str, order: Option<DateOrder>) -> Result<Written, Option<&'static str>> {
     let mut rest = Digits(text.trim().as_bytes());
     let run = rest.run();
     let (mut clock, mut nanos, mut has_day) = ([0; 3], 0, true);
@@ -253,6 +280,17 @@ mod tests {
     fn the_setting_wins_where_it_agrees_with_the_sender() {
         assert_eq!(read(&new_york().for_message("20240105101500-0500"), "202407011200"), "2024-07-01T16:00:00Z");
         assert_eq!(read(&new_york().for_message("20240105101500-0800"), "202407011200"), "2024-07-01T20:00:00Z");
+    }
+
+    proptest::proptest! {
+        #![proptest_config(crate::seeded(3000))]
+
+        #[test]
+        fn the_usual_forms_read_as_by_the_full_rules(
+            text in "(0000|19[0-9]{2})[01][0-9][0-3][0-9]([0-2][0-9]([0-6][0-9]){0,2})?([-+][01][0-9][036]0)?",
+        ) {
+            proptest::prop_assert_eq!(parse(&text, None), parse_any(&text, None));
+        }
     }
 
     #[test]

@@ -12,7 +12,7 @@ use super::{Log, log_store};
 use crate::lake::Lake;
 use crate::lake::schema::{delta_field, delta_type};
 use crate::store::{Store, wait};
-use crate::tables::cells::Type;
+use crate::tables::types::Type;
 use crate::tables::{MESSAGE_ID, PARTITION, Table};
 
 const STATS_COLUMNS: &str = "delta.dataSkippingStatsColumns";

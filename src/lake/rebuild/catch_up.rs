@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use deltalake::kernel::Add;
 
-use crate::lake::data_files::{Stage, Writer};
+use crate::lake::data_files::Files;
 use crate::lake::expectations::Expectations;
+use crate::lake::fresh::FreshWriter;
 use crate::lake::log::{Change, DataFile, Log, Purpose, Setup, until_settled};
 use crate::lake::upkeep::retention;
 use crate::lake::{Lake, archive, erased, upkeep};
@@ -98,13 +99,13 @@ impl Archive {
         };
         for files in lacking.chunk_by(|a, b| a.day == b.day) {
             let Some(day) = files[0].day.filter(|day| *day >= retention::first_kept_day(&log.table)) else { continue };
-            let (mut writer, mut rows) = (Writer::new(log, day, Stage::Level(0))?, expectations.rows());
+            let (mut writer, mut rows) = (FreshWriter::new(Files::of(log)?, day), expectations.rows());
             for file in files {
                 archive::read(lake, &self.log, file, &mut |input| {
-                    if wanted(input) { rows.add(input, |batch| writer.write(batch)) } else { Ok(()) }
+                    if wanted(input) { rows.add(input, |columns| writer.write(columns)) } else { Ok(()) }
                 })?;
             }
-            rows.finish(|batch| writer.write(batch))?;
+            rows.finish(|columns| writer.write(columns))?;
             adds.extend(writer.finish()?);
         }
         Ok(adds)

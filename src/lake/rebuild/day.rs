@@ -8,8 +8,9 @@ use deltalake::arrow::compute::filter_record_batch;
 
 use super::catch_up::Archive;
 use crate::intake::hl7v2::Examined;
-use crate::lake::data_files::{Stage, Writer};
+use crate::lake::data_files::{Files, Stage, Writer};
 use crate::lake::expectations::{Expectations, Judge};
+use crate::lake::fresh::FreshWriter;
 use crate::lake::log::{Change, DataFile, Log, Purpose, Setup, until_settled};
 use crate::lake::schema::texts;
 use crate::lake::{Lake, archive, erased, upkeep};
@@ -58,7 +59,7 @@ impl Day {
         until_settled(|| {
             let mut log = Log::open(lake, table, Setup::Columns)?;
             let (erased, turn) = (erased::refresh(lake)?, log.passed(REBUILDS)? + 1);
-            let (mut writer, mut rows) = (Writer::new(&log, self.date, Stage::Level(0))?, expectations.rows());
+            let (mut writer, mut rows) = (FreshWriter::new(Files::of(&log)?, self.date), expectations.rows());
             for file in archive.files_of(self.date) {
                 archive::read(lake, &archive.log, file, &mut |input| {
                     let verdict = if erased.contains(&input.record.hash) {
@@ -66,15 +67,16 @@ impl Day {
                     } else {
                         self.verdicts.get(&id_of(input))
                     };
-                    rows.add(&Input { record: reconsider(lake, input.record), verdict, ..*input }, |batch| {
-                        writer.write(batch)
+                    rows.add(&Input { record: reconsider(lake, input.record), verdict, ..*input }, |columns| {
+                        writer.write(columns)
                     })
                 })?;
             }
-            rows.finish(|batch| writer.write(batch))?;
-            let count = writer.rows;
-            let removes = self.carry_over(lake, &log, &mut writer)?;
-            let (adds, before) = (writer.finish()?, log.version);
+            rows.finish(|columns| writer.write(columns))?;
+            let (count, mut adds, before) = (writer.rows, writer.finish()?, log.version);
+            let mut others = Writer::new(&log, self.date, Stage::Level(0))?;
+            let removes = self.carry_over(lake, &log, &mut others)?;
+            adds.extend(others.finish()?);
             if !(adds.is_empty() && removes.is_empty()) {
                 log.commit(Change { purpose: Purpose::Replace, adds, removes, position: Some((REBUILDS, turn)) })?;
                 upkeep::checkpoint_soon(lake, table, before..log.version);

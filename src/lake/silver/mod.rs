@@ -25,11 +25,12 @@ const TICK: Duration = Duration::from_millis(50);
 
 /// Whether a merge of `batches` is due. If not, it has waited a little.
 pub fn is_due(pipeline: &Pipeline, table: &Table, batches: &[Arc<Batch>]) -> bool {
-    let wanted = |batch: &&Arc<Batch>| batch.seal.kinds.iter().any(|(format, kind)| table.reads(*format, *kind));
-    let Some(oldest) = batches.iter().find(wanted).filter(|_| table.is_silver()) else { return true };
+    let Some(oldest) = batches.iter().find(|batch| batch.concerns(table)).filter(|_| table.is_silver()) else {
+        return true;
+    };
     let (age, spool) = (u64::try_from(now_micros() - oldest.seal.received), &pipeline.intake.spool);
     let is_due = age.map_or(true, |age| Duration::from_micros(age) >= pipeline.lake.settings.silver_interval)
-        || batches.iter().map(|batch| batch.seal.bytes.end - batch.seal.bytes.start).sum::<u64>() >= ENOUGH_BYTES
+        || batches.iter().map(|batch| batch.bytes()).sum::<u64>() >= ENOUGH_BYTES
         || spool.bytes() >= spool.limits().max_bytes / 8
         || pipeline.is_draining();
     if !is_due {

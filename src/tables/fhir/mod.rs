@@ -7,8 +7,9 @@ use std::borrow::Cow;
 use anyhow::{anyhow, ensure};
 
 use self::path::Source;
-use super::cells::{Cells, Type};
+use super::cells::Cells;
 use super::rows::{Input, Rows, Sink};
+use super::types::Type;
 use super::{Column, Conventions, SILVER};
 use crate::fhir::json::Object;
 use crate::fhir::resource::{AND, UTF_8};

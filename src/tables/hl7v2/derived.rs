@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 
 use super::source::{Fault, plain, text};
-use super::{Row, observation};
-use crate::hl7::delimiters::{present, split};
+use super::{Row, observation, patient};
+use crate::hl7::delimiters::present;
 use crate::hl7::names::{self, Level, Name, level};
 use crate::tables::cells::Cells;
 
@@ -18,17 +18,17 @@ impl Derived {
         let entry =
             |write: fn(&Row<'_>, usize, &mut Cells) -> Fault, gives, segment| Some((Self(write), gives, segment));
         match name {
-            "patient_id" => entry(patient_id::<1>, "string", pid),
-            "patient_id_authority" => entry(patient_id::<4>, "string", pid),
-            "patient_id_type" => entry(patient_id::<5>, "string", pid),
-            "patient_identifiers" => entry(identifiers, "{id, assigning_authority, id_type}[]", pid),
+            "patient_id" => entry(patient::chosen::<0>, "string", pid),
+            "patient_id_authority" => entry(patient::chosen::<1>, "string", pid),
+            "patient_id_type" => entry(patient::chosen::<2>, "string", pid),
+            "patient_identifiers" => entry(patient::identifiers, "{id, assigning_authority, id_type}[]", pid),
             "phone" => entry(phone, "string", pid),
             "row_index" => entry(|row, _, cells| count(Some(row.number), cells), "int", None),
             "order_index" => entry(|row, _, cells| count(row.order().map(|index| index + 1), cells), "int", None),
             "observation_count" => entry(observation_count, "int", None),
             "vaccination_count" => entry(|row, _, cells| count(Some(row.all(*b"RXA").count()), cells), "int", None),
             "of_specimen" => entry(
-                |row, _, cells| count(Some(row.scope.groups.places[row.anchor].under_specimen.into()), cells),
+                |row, _, cells| count(Some(row.outline.groups.places[row.anchor].under_specimen.into()), cells),
                 "bool",
                 None,
             ),
@@ -66,7 +66,7 @@ impl<'a> Row<'a> {
     }
 
     fn order(&self) -> Option<usize> {
-        self.scope.groups.places[self.anchor].order
+        self.outline.groups.places[self.anchor].order
     }
 
     /// Every segment of that name in the message.
@@ -75,25 +75,15 @@ impl<'a> Row<'a> {
     }
 
     pub(super) fn field_at(&self, segment: usize, number: usize) -> &'a str {
-        self.message.segments[segment].field(number, self.message.delimiters())
+        self.index.field(self.index.fields(segment), number)
     }
 
     pub(super) fn part(&self, field: &'a str, component: usize) -> Cow<'a, str> {
         plain(field, component, 1, self.message)
     }
-
-    /// A part of an identifier. An authority without a name goes by its universal id.
-    fn id_part(&self, identifier: &'a str, component: usize) -> Cow<'a, str> {
-        let part = self.part(identifier, component);
-        if part.is_empty() && component == 4 { plain(identifier, 4, 2, self.message) } else { part }
-    }
-
-    fn identifiers(&self, slot: usize) -> impl Iterator<Item = &'a str> + Clone {
-        split(self.field(slot, 3), self.message.delimiters().repetition)
-            .filter(|id| !self.part(id, 1).trim().is_empty())
-    }
 }
 
+#[inline(always)]
 pub(super) fn set(text: &str, cells: &mut Cells) -> Fault {
     cells.text(text);
     None
@@ -104,46 +94,15 @@ fn count(number: Option<usize>, cells: &mut Cells) -> Fault {
     None
 }
 
-fn patient_id<const COMPONENT: usize>(row: &Row<'_>, slot: usize, cells: &mut Cells) -> Fault {
-    let chosen = row.patient.get().unwrap_or_else(|| choose_identifier(row, slot));
-    row.patient.set(Some(chosen));
-    set(&row.id_part(chosen, COMPONENT), cells)
-}
-
-fn choose_identifier<'a>(row: &Row<'a>, slot: usize) -> &'a str {
-    let identifiers = row.identifiers(slot);
-    let issued_by =
-        |id, authority: &str| (1..=2).any(|part| plain(id, 4, part, row.message).eq_ignore_ascii_case(authority));
-    let mut preferred = row.conventions.preferred_authorities.iter();
-    preferred
-        .find_map(|authority| identifiers.clone().find(|id| issued_by(id, authority)))
-        .or_else(|| identifiers.clone().find(|id| row.part(id, 5).trim().eq_ignore_ascii_case("MR")))
-        .or_else(|| identifiers.clone().next())
-        .unwrap_or_else(|| row.field(slot, 2))
-}
-
-fn identifiers(row: &Row<'_>, slot: usize, cells: &mut Cells) -> Fault {
-    for identifier in row.identifiers(slot) {
-        let item = cells.items();
-        item.children
-            .iter_mut()
-            .zip([1, 4, 5])
-            .for_each(|(field, component)| field.text(&row.id_part(identifier, component)));
-        item.end_struct();
-    }
-    cells.end_list();
-    None
-}
-
 fn phone(row: &Row<'_>, slot: usize, cells: &mut Cells) -> Fault {
-    match [1, 6, 7].map(|component| row.part(row.field(slot, 13), component)) {
+    match [1, 6, 7].map(|component| row.plain(slot, 13, component, 1)) {
         [written, area, local] if written.is_empty() && !local.is_empty() => set(&format!("{area}{local}"), cells),
         [written, ..] => set(&written, cells),
     }
 }
 
 fn observation_count(row: &Row<'_>, _: usize, cells: &mut Cells) -> Fault {
-    count(row.order().map(|index| row.scope.groups.orders[index].observations), cells)
+    count(row.order().map(|index| row.outline.groups.orders[index].observations), cells)
 }
 
 /// An order's notes are those that follow its own segments, and not a result or a specimen.
@@ -151,7 +110,7 @@ fn notes(row: &Row<'_>, _: usize, cells: &mut Cells) -> Fault {
     let segments = &row.message.segments;
     let of_order = |name: Name| level(name) == Level::Order && !matches!(&name, b"SPM" | b"SAC");
     let owners = match row.order().filter(|_| of_order(row.name())) {
-        Some(index) => row.scope.groups.orders[index].segments.clone(),
+        Some(index) => row.outline.groups.orders[index].segments.clone(),
         None => row.anchor..row.anchor + 1,
     };
     for owner in owners.filter(|at| *at == row.anchor || of_order(segments[*at].name)) {
@@ -169,14 +128,14 @@ fn notes(row: &Row<'_>, _: usize, cells: &mut Cells) -> Fault {
 
 fn fields(row: &Row<'_>, _: usize, cells: &mut Cells) -> Fault {
     let (segment, items) = (&row.message.segments[row.anchor], cells.items());
-    let separator = row.message.delimiters().field as u8;
-    let mut bytes = segment.text.as_bytes();
-    if segment.declares_delimiters() && bytes.len() > 3 {
-        items.bytes(&bytes[..3]);
-        items.bytes(&bytes[3..4]);
-        bytes = &bytes[4..];
+    let (text, mut pieces) = (row.index.text.as_bytes(), row.index.pieces(row.index.fields(row.anchor)));
+    if segment.declares_delimiters()
+        && pieces.len() > 1
+        && let Some(name) = pieces.next()
+    {
+        items.pieces(text, [name.clone(), name.end..name.end + 1].into_iter());
     }
-    items.split(bytes, separator);
+    items.pieces(text, pieces);
     cells.end_list();
     None
 }

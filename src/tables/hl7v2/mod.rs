@@ -2,18 +2,24 @@
 
 mod derived;
 mod observation;
+mod parsed;
+mod patient;
 mod scope;
 mod source;
 
+use std::borrow::Cow;
 use std::cell::Cell;
 
 use anyhow::{anyhow, ensure};
 
+use self::parsed::Outline;
+pub use self::parsed::{Parsed, parse};
 use self::scope::{RowPer, Scope, Slot, Slots};
 use self::source::Source;
+use super::Column;
 use super::rows::{Input, Rows, Sink};
-use super::{Column, Conventions};
-use crate::hl7::charset::Charset;
+use crate::hl7::delimiters::present;
+use crate::hl7::index::Index;
 use crate::hl7::message::Message;
 use crate::hl7::names;
 use crate::value::datetime::Calendar;
@@ -30,22 +36,21 @@ pub struct Plan {
 pub struct State {
     anchors: Vec<usize>,
     found: Vec<Slot>,
-    charset: Option<Charset>,
 }
 
 /// All that a column can see of one row.
 struct Row<'a> {
+    outline: &'a Outline<'a>,
     message: &'a Message<'a>,
-    scope: &'a Scope<'a>,
+    index: &'a Index<'a>,
     found: &'a [Slot],
     /// The segment that makes the row.
     anchor: usize,
     /// From 1 in the message.
     number: usize,
     calendar: &'a Calendar,
-    conventions: &'a Conventions,
-    /// The identifier that stands for the patient, once a column has asked.
-    patient: Cell<Option<&'a str>>,
+    /// What the OBX holds, once a column has asked.
+    value_kind: Cell<Option<observation::Kind>>,
 }
 
 impl Plan {
@@ -63,43 +68,25 @@ impl Plan {
     pub fn build(
         &self,
         input: &Input<'_>,
-        conventions: &Conventions,
+        parsed: &Parsed<'_>,
         state: &mut State,
         rows: &mut Rows<'_>,
         sink: &mut Sink<'_>,
     ) -> anyhow::Result<()> {
-        let record = &input.record;
-        let known = state.charset.filter(|charset| charset.name() == record.charset);
-        let charset = *state.charset.insert(known.unwrap_or_else(|| Charset::stored(record.charset)));
-        if self.row_per.is_surely_absent(record.payload) {
-            return Ok(());
-        }
-        let text = charset.decode(record.payload);
-        // A message that was refused for its size must not cost that size again here.
-        let readable = if record.rule == "segment_count" { crate::text::clip(&text, 64 << 10) } else { &text };
-        let Ok(message) = Message::parse(readable, charset) else {
+        let Some(outline) = &parsed.outline else {
             self.sources.iter().for_each(|(at, _)| rows.cells[*at].null());
-            return rows.end_row(input, &text, sink);
+            return rows.end_row(input, parsed.text, sink);
         };
-        let Some(scope) = Scope::of(&message, &self.row_per, &mut state.anchors) else { return Ok(()) };
+        let Some(scope) = Scope::of(outline, &self.row_per, &mut state.anchors) else { return Ok(()) };
+        let Outline { message, index, calendar, .. } = outline;
         if let Some(name) = message.continued {
             rows.warn(None, names::as_str(&name), "a line that is no segment was joined to this one");
         }
-        let calendar = conventions.calendar_of(record.source).for_message(message.header.component(7, 1).unwrap_or(""));
         self.slots.reset(&mut state.found);
-        for (index, &anchor) in scope.anchors.iter().enumerate() {
-            let changed = self.slots.resolve(&scope, anchor, &mut state.found);
-            let found = &state.found;
-            let row = Row {
-                message: &message,
-                scope: &scope,
-                found,
-                anchor,
-                number: index + 1,
-                calendar: &calendar,
-                patient: Cell::new(None),
-                conventions,
-            };
+        for (number, &anchor) in (1..).zip(scope.anchors) {
+            let changed = self.slots.resolve(&scope, index, anchor, &mut state.found);
+            let (found, value_kind) = (&state.found, Cell::new(None));
+            let row = Row { outline, message, index, found, anchor, number, calendar, value_kind };
             for (at, source) in &self.sources {
                 if rows.can_repeat && source.reads & changed == 0 {
                     rows.cells[*at].repeat();
@@ -110,7 +97,7 @@ impl Plan {
                     }
                 }
             }
-            rows.end_row(input, &text, sink)?;
+            rows.end_row(input, parsed.text, sink)?;
         }
         Ok(())
     }
@@ -120,6 +107,16 @@ impl<'a> Row<'a> {
     /// A field of the segment that `slot` stands for in this row, as sent.
     #[inline(always)]
     fn field(&self, slot: usize, number: usize) -> &'a str {
-        self.found[slot].field(self.message, number)
+        self.index.field(self.found[slot].fields, number)
+    }
+
+    /// One subcomponent of that field's first repetition, with its escapes decoded; empty where it has no value.
+    #[inline]
+    fn plain(&self, slot: usize, number: usize, component: usize, subcomponent: usize) -> Cow<'a, str> {
+        match self.index.component(self.found[slot].fields, number, component) {
+            Some(place) if subcomponent == 1 => present(&self.index.text[place]).unwrap_or("").into(),
+            Some(_) => "".into(),
+            None => source::plain(self.field(slot, number), component, subcomponent, self.message),
+        }
     }
 }

@@ -21,7 +21,7 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
 );
 
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+pub(super) enum Kind {
     Number,
     Structured,
     Coded,
@@ -45,15 +45,24 @@ fn kind(row: &Row<'_>, value_type: &str) -> Kind {
     }
 }
 
-fn observed<'a>(row: &Row<'a>, slot: usize) -> (Kind, &'a str) {
-    (kind(row, row.field(slot, 2)), row.field(slot, 5))
+#[inline]
+fn observed_kind(row: &Row<'_>, slot: usize) -> Kind {
+    let known = row.value_kind.get().unwrap_or_else(|| kind(row, row.field(slot, 2)));
+    row.value_kind.set(Some(known));
+    known
+}
+
+/// OBX-5, if it is of one of the kinds wanted.
+#[inline]
+fn observed<'a>(row: &Row<'a>, slot: usize, wanted: &[Kind]) -> Option<&'a str> {
+    wanted.contains(&observed_kind(row, slot)).then(|| row.field(slot, 5))
 }
 
 pub(super) fn value(row: &Row<'_>, slot: usize, cells: &mut Cells) -> Fault {
     let delimiters = row.message.delimiters();
-    match observed(row, slot) {
+    match (observed_kind(row, slot), row.field(slot, 5)) {
         (Kind::Document, _) => set("", cells),
-        (kind, field) if kind == Kind::Text || delimiters.split_like_standard() => {
+        (kind, field) if kind == Kind::Text || row.message.splits_like_standard => {
             set(&text(field, row.message), cells)
         }
         // Components are joined by `^` whatever the sender chose, so that the same value reads the same.
@@ -73,9 +82,13 @@ pub(super) fn value(row: &Row<'_>, slot: usize, cells: &mut Cells) -> Fault {
 
 /// The comparator and the number of a value that has exactly one number.
 fn single_number<'a>(row: &Row<'a>, slot: usize) -> Option<(Option<&'static str>, Cow<'a, str>)> {
-    let (kind, field) = observed(row, slot);
-    if !matches!(kind, Kind::Number | Kind::Structured) {
-        return None;
+    let field = observed(row, slot, &[Kind::Number, Kind::Structured])?;
+    // Most are a bare number, which has nothing to split.
+    if !field.is_empty()
+        && row.message.splits_like_standard
+        && field.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'.'))
+    {
+        return Some((None, field.into()));
     }
     let delimiters = row.message.delimiters();
     let field = field.trim_end_matches(delimiters.repetition);
@@ -87,7 +100,7 @@ fn single_number<'a>(row: &Row<'a>, slot: usize) -> Option<(Option<&'static str>
     if rest.is_empty() {
         return (row.part(field, 3).is_empty() && row.part(field, 4).is_empty()).then(|| (sign, row.part(field, 2)));
     }
-    if kind == Kind::Structured && !row.part(field, 2).is_empty() {
+    if observed_kind(row, slot) == Kind::Structured && !row.part(field, 2).is_empty() {
         return None;
     }
     let rest = if sign.is_some() { Cow::Owned(rest.to_owned()) } else { first.clone() };
@@ -104,8 +117,8 @@ pub(super) fn comparator(row: &Row<'_>, slot: usize, cells: &mut Cells) -> Fault
 }
 
 pub(super) fn coded<const COMPONENT: usize>(row: &Row<'_>, slot: usize, cells: &mut Cells) -> Fault {
-    match observed(row, slot) {
-        (Kind::Coded, field) => set(&row.part(field, COMPONENT), cells),
+    match observed_kind(row, slot) {
+        Kind::Coded => set(&row.plain(slot, 5, COMPONENT, 1), cells),
         _ => set("", cells),
     }
 }
@@ -117,14 +130,14 @@ pub(super) fn abnormal_flags(row: &Row<'_>, slot: usize, cells: &mut Cells) -> F
 }
 
 pub(super) fn attachment(row: &Row<'_>, slot: usize, cells: &mut Cells) -> Fault {
-    let (Kind::Document, field) = observed(row, slot) else { return set("", cells) };
+    let Some(field) = observed(row, slot, &[Kind::Document]) else { return set("", cells) };
     let several = split(field, row.message.delimiters().repetition).skip(1).any(|document| !document.is_empty());
     let fault = put_document(row, nth(field, row.message.delimiters().repetition, 0), cells);
     fault.or(several.then(|| ("OBX-5".into(), "several attachments; the others are in the raw table")))
 }
 
 pub(super) fn attachment_type(row: &Row<'_>, slot: usize, cells: &mut Cells) -> Fault {
-    let (Kind::Document, field) = observed(row, slot) else { return set("", cells) };
+    let Some(field) = observed(row, slot, &[Kind::Document]) else { return set("", cells) };
     set(&media_type(row, field), cells)
 }
 

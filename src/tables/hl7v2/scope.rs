@@ -7,8 +7,9 @@ use std::ops::Range;
 
 use anyhow::anyhow;
 
-use crate::hl7::delimiters::positions;
+use super::parsed::Outline;
 use crate::hl7::group::Groups;
+use crate::hl7::index::{Fields, Index};
 use crate::hl7::message::Message;
 use crate::hl7::names::{self, Level, Name, level};
 use crate::hl7::path::Test;
@@ -26,8 +27,8 @@ pub enum RowPer {
 }
 
 pub struct Scope<'a> {
-    pub message: &'a Message<'a>,
-    pub groups: Groups,
+    message: &'a Message<'a>,
+    groups: &'a Groups,
     /// The segment that makes each row.
     pub anchors: &'a [usize],
     row_per: &'a RowPer,
@@ -41,8 +42,7 @@ pub struct Slots(Vec<(Name, Option<Test>)>);
 #[derive(Default)]
 pub struct Slot {
     pub segment: Option<usize>,
-    /// Where each of its fields ends.
-    ends: Vec<u32>,
+    pub fields: Fields,
     /// The last search of an order, of a patient and of the message: which one, and what it found.
     searched: [Option<(usize, Option<usize>)>; 3],
 }
@@ -61,28 +61,12 @@ impl RowPer {
             _ => Self::Named(words.iter().map(name).collect::<anyhow::Result<_>>()?),
         })
     }
-
-    /// Whether no line of the message starts with the name, which is quicker to see than to parse it.
-    pub fn is_surely_absent(&self, bytes: &[u8]) -> bool {
-        let Self::Named(names) = self else { return false };
-        let may_start = |at: usize| match bytes.get(at + 1..at + 4) {
-            Some(start) => {
-                start[0] == b' '
-                    || start[0] == b'\t'
-                    || start[0] == 0
-                    || start[0] == 0x1B
-                    || names.iter().any(|name| name.eq_ignore_ascii_case(start))
-            }
-            None => false,
-        };
-        !names.contains(b"MSH") && !memchr::memchr2_iter(b'\r', b'\n', bytes).any(may_start)
-    }
 }
 
 impl<'a> Scope<'a> {
     /// `None` where the message gives no row.
-    pub fn of(message: &'a Message<'a>, row_per: &'a RowPer, anchors: &'a mut Vec<usize>) -> Option<Self> {
-        let groups = Groups::of(message);
+    pub fn of(outline: &'a Outline<'a>, row_per: &'a RowPer, anchors: &'a mut Vec<usize>) -> Option<Self> {
+        let (message, groups) = (outline.message, &outline.groups);
         let named = |wanted: &'a [Name]| {
             (0..message.segments.len()).filter(move |at| wanted.contains(&message.segments[*at].name))
         };
@@ -125,7 +109,7 @@ impl<'a> Scope<'a> {
         anchor: usize,
         searched: &mut [Option<(usize, Option<usize>)>; 3],
     ) -> Option<usize> {
-        let (name, segments, groups) = (wanted.0, &self.message.segments, &self.groups);
+        let (name, segments, groups) = (wanted.0, &self.message.segments, self.groups);
         let fits = |at: &usize| {
             segments[*at].name == name
                 && wanted.1.as_ref().is_none_or(|test| test.holds_for(&segments[*at], self.message.delimiters()))
@@ -198,49 +182,19 @@ impl Slots {
 
     pub fn reset(&self, found: &mut Vec<Slot>) {
         found.resize_with(self.0.len(), Slot::default);
-        found.iter_mut().for_each(|slot| (slot.segment, slot.searched) = (None, [None; 3]));
+        found.iter_mut().for_each(|slot| *slot = Slot::default());
     }
 
     /// Moves on to the row of `anchor`, and returns the mask of the slots that now mean another segment.
-    pub fn resolve(&self, scope: &Scope<'_>, anchor: usize, found: &mut [Slot]) -> u128 {
+    pub fn resolve(&self, scope: &Scope<'_>, index: &Index<'_>, anchor: usize, found: &mut [Slot]) -> u128 {
         let mut changed = EVERY_ROW;
-        for (index, (wanted, slot)) in self.0.iter().zip(found).enumerate() {
+        for (at, (wanted, slot)) in self.0.iter().zip(found).enumerate() {
             let segment = scope.find(wanted, anchor, &mut slot.searched);
             if segment != slot.segment {
-                changed |= 1 << index;
-                slot.point_at(scope.message, segment);
+                changed |= 1 << at;
+                (slot.segment, slot.fields) = (segment, segment.map(|at| index.fields(at)).unwrap_or_default());
             }
         }
         changed
-    }
-}
-
-impl Slot {
-    fn point_at(&mut self, message: &Message<'_>, segment: Option<usize>) {
-        self.segment = segment;
-        let Some(segment) = segment.map(|at| &message.segments[at]) else { return };
-        let (bytes, separator) = (segment.text.as_bytes(), message.delimiters().field as u8);
-        self.ends.clear();
-        if segment.declares_delimiters() {
-            self.ends.push(0);
-        }
-        // Separators stand too close together for a vector search, and at places that no branch can predict.
-        for (index, chunk) in bytes.chunks(64).enumerate() {
-            let mut hits = positions(chunk, separator);
-            while hits != 0 {
-                self.ends.push(index as u32 * 64 + hits.trailing_zeros());
-                hits &= hits - 1;
-            }
-        }
-        self.ends.push(bytes.len() as u32);
-    }
-
-    #[inline(always)]
-    pub fn field<'m>(&self, message: &'m Message<'_>, number: usize) -> &'m str {
-        match (self.segment, self.ends.get(number - 1..=number)) {
-            (Some(at), Some(&[0, _])) => message.segments[at].text.get(3..4).unwrap_or(""),
-            (Some(at), Some(&[before, end])) => &message.segments[at].text[before as usize + 1..end as usize],
-            _ => "",
-        }
     }
 }

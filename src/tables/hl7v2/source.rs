@@ -8,8 +8,10 @@ use super::scope::{EVERY_ROW, Slots};
 use crate::hl7::delimiters::{Delimiters, nth, present, split};
 use crate::hl7::escape::with_standard_delimiters;
 use crate::hl7::message::Message;
+use crate::hl7::names;
 use crate::hl7::path::{Path, Repetition};
-use crate::tables::cells::{Cells, Type};
+use crate::tables::cells::Cells;
+use crate::tables::types::Type;
 
 /// The field that a value came from, and what was wrong with it.
 pub type Fault = Option<(Cow<'static, str>, &'static str)>;
@@ -17,17 +19,20 @@ pub type Fault = Option<(Cow<'static, str>, &'static str)>;
 pub struct Source {
     /// The mask of the slots that it reads.
     pub reads: u128,
-    direct: Option<Direct>,
+    /// The first terms, as far as they have this form, and whether they are all.
+    direct: [Direct; 4],
+    direct_count: u8,
+    is_all_direct: bool,
     how: How,
 }
 
-/// The first term of most columns is one plain path. This holds it in a form that needs no pointer followed.
-#[derive(Clone, Copy)]
+/// Most terms are one field or one component. This holds one in a form that needs no pointer followed.
+#[derive(Clone, Copy, Default)]
 struct Direct {
-    slot: u16,
-    field: u16,
-    part: (u16, u16),
-    is_only: bool,
+    slot: u8,
+    field: u8,
+    /// 0 for the whole field.
+    component: u8,
 }
 
 enum How {
@@ -60,7 +65,8 @@ impl Source {
             }
             let slot = segment.map(|name| slots.add(name, None));
             let reads = slot.map_or(EVERY_ROW, |slot| 1 << slot.min(126));
-            return Ok(Self { reads, direct: None, how: How::Derived(derived, slot.unwrap_or(0)) });
+            let how = How::Derived(derived, slot.unwrap_or(0));
+            return Ok(Self { reads, direct: Default::default(), direct_count: 0, is_all_direct: false, how });
         }
         if matches!(kind.item(), Type::Struct(_)) {
             return Err("a path cannot fill a struct".to_owned());
@@ -70,45 +76,61 @@ impl Source {
         if !matches!(kind, Type::List(_)) && places().any(|(_, path)| path.repetition == Repetition::Every) {
             return Err("[*] gives a list, so the type must be one, such as string[]".to_owned());
         }
+        let mut direct = [Direct::default(); 4];
+        let leading = terms.iter().map_while(Direct::of).filter(|_| !matches!(kind, Type::List(_)));
+        let count = direct.iter_mut().zip(leading).map(|(slot, term)| *slot = term).count();
         Ok(Self {
             reads: places().fold(0, |mask, (slot, _)| mask | 1 << slot.min(&126)),
-            direct: Direct::of(&terms, kind),
+            direct,
+            direct_count: count as u8,
+            is_all_direct: count == terms.len(),
             how: How::First(terms),
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn write(&self, row: &Row<'_>, cells: &mut Cells) -> Fault {
-        if let Some(Direct { slot, field, part, is_only }) = self.direct
-            && row.message.splits_like_standard
-        {
-            match unescaped_part(row.field(slot.into(), field.into()), part.0.into(), part.1.into()).map(present) {
-                Some(Some(value)) if matches!(cells.kind, Type::Text) => {
-                    cells.bytes(value.as_bytes());
-                    return None;
-                }
-                Some(None) if is_only => {
-                    cells.null();
-                    return None;
-                }
-                _ => {}
+        let text = row.index.text.as_bytes();
+        for (term, Direct { slot, field, component }) in self.direct.iter().take(self.direct_count.into()).enumerate() {
+            let fields = row.found[usize::from(*slot)].fields;
+            let Some(place) = row.index.component(fields, (*field).into(), (*component).into()) else {
+                return self.write_any(row, cells);
+            };
+            if matches!(text[place.clone()], [] | [b'"', b'"']) {
+                continue;
             }
+            if matches!(cells.kind, Type::Text) {
+                cells.piece(text, place);
+                return None;
+            }
+            return cells.put(&row.index.text[place], row.calendar).map(|fault| (self.label(term).into(), fault));
         }
-        self.write_any(row, cells)
+        match &self.how {
+            _ if self.is_all_direct => cells.null(),
+            How::Derived(derived, slot) => return derived.write(row, *slot, cells),
+            How::First(_) => return self.write_any(row, cells),
+        }
+        None
+    }
+
+    #[cold]
+    fn label(&self, term: usize) -> String {
+        self.terms()[term].places[0].1.label()
+    }
+
+    fn terms(&self) -> &[Term] {
+        if let How::First(terms) = &self.how { terms } else { &[] }
     }
 
     #[inline(never)]
     fn write_any(&self, row: &Row<'_>, cells: &mut Cells) -> Fault {
-        let terms = match &self.how {
-            How::Derived(derived, slot) => return derived.write(row, *slot, cells),
-            How::First(terms) => terms,
-        };
+        let terms = self.terms();
         if matches!(cells.kind, Type::List(_)) {
             return write_list(terms, row, cells);
         }
         for term in terms {
-            if let Some((field, path)) = term.field(row) {
-                let value = term.value(field, path, row.message);
+            if let Some((slot, field, path)) = term.field(row) {
+                let value = term.value(slot, field, path, row);
                 if !value.is_empty() {
                     return cells.put(&value, row.calendar).map(|fault| (path.label().into(), fault));
                 }
@@ -120,26 +142,23 @@ impl Source {
 }
 
 impl Direct {
-    fn of(terms: &[Term], kind: &Type) -> Option<Self> {
-        let first = terms.first()?;
-        let [(slot, path)] = &first.places[..] else { return None };
-        let part = match first.form {
+    fn of(term: &Term) -> Option<Self> {
+        let [(slot, path)] = &term.places[..] else { return None };
+        let (component, subcomponent) = match term.form {
             Form::Value => (path.component.unwrap_or(1), path.subcomponent.unwrap_or(1)),
             Form::Part(part) => (path.component.unwrap_or(part), path.component.map_or(1, |_| part)),
-            Form::Whole | Form::Text => return None,
+            Form::Whole | Form::Text => (path.component.unwrap_or(0), path.subcomponent.unwrap_or(1)),
         };
-        let is_plain = path.repetition == Repetition::Number(1) && (path.field > 2 || &path.segment != b"MSH");
-        let [slot, field, component, subcomponent] =
-            [*slot, path.field, part.0, part.1].map(|number| u16::try_from(number).ok());
-        let direct = Self { slot: slot?, field: field?, part: (component?, subcomponent?), is_only: terms.len() == 1 };
-        (is_plain && !matches!(kind, Type::List(_))).then_some(direct)
+        let [slot, field, component] = [*slot, path.field, component].map(|number| u8::try_from(number).ok());
+        let is_plain = path.repetition == Repetition::Number(1) && subcomponent == 1 && !is_declaration(path);
+        is_plain.then_some(Self { slot: slot?, field: field?, component: component? })
     }
 }
 
 fn write_list(terms: &[Term], row: &Row<'_>, cells: &mut Cells) -> Fault {
     let (before, mut fault) = (cells.items().len(), None);
     for term in terms {
-        let Some((field, path)) = term.field(row).filter(|_| cells.items().len() == before) else { continue };
+        let Some((_, field, path)) = term.field(row).filter(|_| cells.items().len() == before) else { continue };
         for repetition in path.repetitions(field, row.message.delimiters()) {
             let value = term.read(repetition, path, row.message);
             if !value.is_empty() {
@@ -171,23 +190,25 @@ impl Term {
     }
 
     #[inline]
-    fn field<'a>(&self, row: &Row<'a>) -> Option<(&'a str, &Path)> {
+    fn field<'a>(&self, row: &Row<'a>) -> Option<(usize, &'a str, &Path)> {
         let delimiters = row.message.delimiters();
         self.places.iter().find_map(|(slot, path)| {
             let field = row.field(*slot, path.field);
             let chosen = !field.is_empty() && (self.places.len() == 1 || has_value(field, delimiters));
-            chosen.then_some((field, path))
+            chosen.then_some((*slot, field, path))
         })
     }
 
     #[inline]
-    fn value<'a>(&self, field: &'a str, path: &Path, message: &Message<'_>) -> Cow<'a, str> {
-        let first = path.repetition == Repetition::Number(1);
+    fn value<'a>(&self, slot: usize, field: &'a str, path: &Path, row: &Row<'a>) -> Cow<'a, str> {
+        let (first, message) = (path.repetition == Repetition::Number(1), row.message);
         match self.form {
-            _ if path.field <= 2 && &path.segment == b"MSH" => field.into(),
-            Form::Value if first => plain(field, path.component.unwrap_or(1), path.subcomponent.unwrap_or(1), message),
+            _ if is_declaration(path) => field.into(),
+            Form::Value if first => {
+                row.plain(slot, path.field, path.component.unwrap_or(1), path.subcomponent.unwrap_or(1))
+            }
             Form::Part(part) if first => {
-                plain(field, path.component.unwrap_or(part), path.component.map_or(1, |_| part), message)
+                row.plain(slot, path.field, path.component.unwrap_or(part), path.component.map_or(1, |_| part))
             }
             Form::Text if first && path.component.is_none() => text(field, message),
             Form::Whole if first && path.component.is_none() => self.read(field, path, message),
@@ -261,6 +282,11 @@ pub fn text<'a>(field: &'a str, message: &Message<'_>) -> Cow<'a, str> {
     } else {
         line(field)
     }
+}
+
+/// Whether it means one of the two fields that hold the delimiters, and are not split by them.
+fn is_declaration(path: &Path) -> bool {
+    path.field <= 2 && names::declares_delimiters(path.segment)
 }
 
 fn has_value(field: &str, delimiters: &Delimiters) -> bool {

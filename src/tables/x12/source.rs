@@ -2,7 +2,8 @@
 //! `each(coverage: A, B)`, `codes(ABK ABF: 1, 2)`, `@name`.
 
 use super::Row;
-use crate::tables::cells::{Cells, Type};
+use crate::tables::cells::Cells;
+use crate::tables::types::Type;
 use crate::x12::document::Document;
 use crate::x12::path::{Path, Scope};
 use crate::x12::{Id, Loop, NO_ID, balance, id};

@@ -1,0 +1,66 @@
+//! Parquet's encoding of levels and dictionary ids: runs of one number, or numbers packed bit by bit.
+
+/// The most that other writers pack under one header.
+const PACKED: usize = 504;
+
+/// Appends all as runs or all packed, whichever is shorter. Each number fits in `width` bits.
+pub fn encode<T: Copy + PartialEq + Into<u32>>(numbers: &[T], width: u32, out: &mut Vec<u8>) {
+    let Some((first, later)) = numbers.split_first() else { return };
+    let changes: u32 = numbers.iter().zip(later).map(|(a, b)| u32::from(a != b)).sum();
+    if changes == 0 {
+        run((*first).into(), numbers.len(), width, out);
+    } else if changes as usize * (1 + width.div_ceil(8) as usize) * 8 < numbers.len() * width as usize {
+        numbers.chunk_by(T::eq).for_each(|same| run(same[0].into(), same.len(), width, out));
+    } else {
+        numbers.chunks(PACKED).for_each(|some| pack(some, width, out));
+    }
+}
+
+/// The same after its length, as levels stand in a page.
+pub fn levels(levels: &[u8], highest: u8, out: &mut Vec<u8>) {
+    let start = out.len();
+    out.extend_from_slice(&[0; 4]);
+    encode(levels, width(highest.into()), out);
+    let length = (out.len() - start - 4) as u32;
+    out[start..start + 4].copy_from_slice(&length.to_le_bytes());
+}
+
+/// The bits for numbers up to `highest`.
+pub fn width(highest: u32) -> u32 {
+    highest.max(1).ilog2() + 1
+}
+
+#[inline]
+pub fn varint(mut number: usize, out: &mut Vec<u8>) {
+    while number >= 0x80 {
+        out.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    out.push(number as u8);
+}
+
+#[inline]
+fn run(number: u32, count: usize, width: u32, out: &mut Vec<u8>) {
+    varint(count << 1, out);
+    let end = out.len() + width.div_ceil(8) as usize;
+    out.extend_from_slice(&number.to_le_bytes());
+    out.truncate(end);
+}
+
+/// In groups of eight; the last is filled with zeros.
+fn pack<T: Copy + Into<u32>>(numbers: &[T], width: u32, out: &mut Vec<u8>) {
+    let groups = numbers.len().div_ceil(8);
+    varint(groups << 1 | 1, out);
+    let end = out.len() + groups * width as usize;
+    let (mut bits, mut filled) = (0u64, 0);
+    for number in numbers {
+        bits |= u64::from((*number).into()) << filled;
+        filled += width;
+        if filled >= 32 {
+            out.extend_from_slice(&(bits as u32).to_le_bytes());
+            (bits, filled) = (bits >> 32, filled - 32);
+        }
+    }
+    out.extend_from_slice(&bits.to_le_bytes());
+    out.resize(end, 0);
+}
