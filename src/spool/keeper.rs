@@ -15,8 +15,6 @@ use crate::monitor::incidents::{self, Area};
 const TICK: Duration = Duration::from_millis(250);
 /// On a quiet feed, delivered messages would otherwise stay in the spool for weeks.
 const OLDEST_SEGMENT: Duration = Duration::from_secs(3600);
-/// Zeros are synced in steps, so that a sync for an ACK never queues behind many of them.
-const ZERO_STEP: usize = 1 << 20;
 /// The page cache keeps a large write as large folios, and a small write later dirties and syncs a whole one.
 const ZERO_WRITE: usize = 16 << 10;
 
@@ -90,8 +88,8 @@ impl Spool {
         let zeros = [0; ZERO_WRITE];
         for written in (ZERO_WRITE..=self.limits.segment_bytes() as usize).step_by(ZERO_WRITE) {
             file.write_all(&zeros)?;
-            if written % ZERO_STEP == 0 {
-                file.sync_data()?;
+            if written % disk::STEP == 0 {
+                disk::TURNS.step(|| file.sync_data())?;
             }
         }
         file.sync_data()?;

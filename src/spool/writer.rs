@@ -199,7 +199,7 @@ impl Spool {
         crash::point("spool.write");
         active.file.write_all_at(&writer.buffer, active.segment.end())?;
         crash::point("spool.sync");
-        active.file.sync_data()?;
+        disk::TURNS.urgent(|| active.file.sync_data())?;
         crash::point("spool.synced");
         active.segment.extend(length, &writer.waiting);
         Ok(())

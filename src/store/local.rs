@@ -19,7 +19,8 @@ use object_store::{
 use parking_lot::Mutex;
 
 use super::whole::WholeUpload;
-use crate::{crash, disk};
+use crate::crash;
+use crate::disk::{self, TURNS};
 
 /// The owner writes; the group, such as a reader in another container, may read.
 const FOLDER_MODE: u32 = 0o750;
@@ -84,7 +85,7 @@ impl Local {
     /// A killed process may have linked a commit and not synced it. Whoever sees that commit may trim the spool.
     fn sync_before_listing(&self, prefix: Option<&Path>) {
         if let Some(folder) = prefix.filter(|prefix| prefix.filename() == Some("_delta_log")) {
-            let _ = self.0.path_to_filesystem(folder).map(|folder| disk::sync_folder(&folder));
+            let _ = self.0.path_to_filesystem(folder).map(|folder| TURNS.step(|| disk::sync_folder(&folder)));
         }
     }
 }
@@ -107,7 +108,7 @@ pub(super) fn write(
     let staged = PathBuf::from(format!("{}#{}", path.display(), rand::random::<u64>()));
     let placed = File::options().write(true).create_new(true).mode(FILE_MODE).open(&staged).and_then(|mut file| {
         fill(&mut file)?;
-        file.sync_data()?;
+        TURNS.step(|| file.sync_data())?;
         crash::point("store.staged");
         if replace { fs::rename(&staged, path) } else { fs::hard_link(&staged, path) }
     });
@@ -119,7 +120,7 @@ pub(super) fn write(
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => false,
         other => other.map(|()| true)?,
     };
-    disk::sync_folder(folder).map(|()| written)
+    TURNS.step(|| disk::sync_folder(folder)).map(|()| written)
 }
 
 fn make_folder(folder: &FilePath) -> io::Result<()> {

@@ -56,7 +56,15 @@ pub fn wait<F: Future>(future: F) -> F::Output {
 /// Lowers this thread's priority, so that an ACK never waits for a core.
 pub fn yield_to_senders() {
     #[cfg(target_os = "linux")]
-    let _ = rustix::process::setpriority_process(None, 10);
+    {
+        let _ = rustix::process::setpriority_process(None, 10);
+        // However nice a thread is, it keeps its core until its time slice ends. From Linux 6.12 on it can ask for a
+        // longer slice, and then loses the core at once to any thread that wakes with the usual one. Its share stays.
+        let _ = uapi::sched_getattr(0, 0).and_then(|mut attributes| {
+            attributes.sched_runtime = std::time::Duration::from_millis(5).as_nanos() as u64;
+            uapi::sched_setattr(0, &attributes, 0)
+        });
+    }
 }
 
 pub fn is_remote(location: &str) -> bool {

@@ -1,9 +1,13 @@
 //! Files and folders that are private, and that survive power loss once the call returns.
 
+mod turns;
+
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
+
+pub use turns::{STEP, TURNS};
 
 /// Options for a file that only its owner can read.
 pub fn private() -> OpenOptions {
@@ -62,7 +66,6 @@ fn write_direct<'a>(file: &mut File, mut bytes: &'a [u8]) -> io::Result<&'a [u8]
     use rustix::fs::{OFlags, fcntl_setfl};
     /// The buffer, the place and the length must be multiples of the disk's block.
     const BLOCK: usize = 4096;
-    const STEP: usize = 1 << 20;
 
     if bytes.len() < STEP / 4 || fcntl_setfl(&*file, OFlags::DIRECT).is_err() {
         return Ok(bytes);
@@ -72,7 +75,7 @@ fn write_direct<'a>(file: &mut File, mut bytes: &'a [u8]) -> io::Result<&'a [u8]
     while bytes.len() >= BLOCK {
         let step = &mut buffer[start..][..(bytes.len() / BLOCK * BLOCK).min(STEP)];
         step.copy_from_slice(&bytes[..step.len()]);
-        let Ok(written @ 1..) = file.write(step) else { break };
+        let Ok(written @ 1..) = TURNS.step(|| file.write(step)) else { break };
         bytes = &bytes[written..];
     }
     fcntl_setfl(&*file, OFlags::empty())?;
@@ -100,7 +103,7 @@ mod tests {
     #[test]
     fn writes_past_the_cache_give_the_same_file_at_any_length_and_place() {
         let bytes: Vec<u8> = (0..3u32 << 20).map(|at| (at % 251) as u8).collect();
-        for first in [0, 1, 4096, 256 << 10, (256 << 10) + 1, (1 << 20) + 4095, 2 << 20] {
+        for first in [0, 1, 4096, STEP / 4, STEP / 4 + 1, STEP, STEP + 4095, 2 << 20] {
             let mut file = tempfile::NamedTempFile::new().unwrap();
             write_past_cache(file.as_file_mut(), &bytes[..first]).unwrap();
             write_past_cache(file.as_file_mut(), &bytes[first..]).unwrap();
